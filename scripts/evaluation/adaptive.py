@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from enum import StrEnum
 from itertools import product
+from statistics import fmean
 from typing import Annotated
 
 import typer
@@ -12,6 +13,7 @@ from scripts.evaluation.adaptive_profits import foresight_profit, frozen_profits
 from stream_app.logs.synthetic import Market
 
 _COST_LEVELS = {"low": 0.8, "middle": 1.05, "high": 1.3}
+_DAY_DRAWS, _SEEDS_APART = 10, 1000
 
 
 class Table(StrEnum):
@@ -48,17 +50,25 @@ def markets(table: Table, seed: int) -> Iterator[tuple[str, str, Market]]:
         yield shape, level, replace(shapes[shape], cost_level=_COST_LEVELS[level], seed=seed + index)
 
 
-def frozen_row(market: Market, with_foresight: bool) -> list[str]:
-    profits = frozen_profits(market)
-    lifts = {name: profit / profits["naive"] - 1 for name, profit in profits.items()}
-    adaptive, hindsight, misses = lifts["adaptive"], lifts["hindsight"], []
-    if adaptive < min(0.9 * hindsight, hindsight - 0.01):
-        foresight = f" (foresight {foresight_profit(market) / profits['naive'] - 1:+.1%})" if with_foresight else ""
-        misses.append(f"hindsight{foresight}")
-    if adaptive < lifts["hybrid"] - 0.01:
-        misses.append("hybrid")
-    shown = [f"{lifts[name]:+.1%}" for name in ("refund", "hybrid", "adaptive", "hindsight")]
-    return [*shown, f"{adaptive / hindsight:.0%}", ", ".join(misses)]
+def missed_targets(lifts: dict[str, float]) -> list[str]:
+    needed = {"hindsight": min(0.9 * lifts["hindsight"], lifts["hindsight"] - 0.01), "hybrid": lifts["hybrid"] - 0.01}
+    return [name for name, lift in needed.items() if lifts["adaptive"] < lift]
+
+
+def frozen_row(market: Market, table: Table) -> list[str]:
+    count = _DAY_DRAWS if table is Table.DAY else 1
+    draws = [replace(market, seed=market.seed + draw * _SEEDS_APART) for draw in range(count)]
+    profits = [frozen_profits(draw) for draw in draws]
+    by_draw = [{name: profit / each["naive"] - 1 for name, profit in each.items()} for each in profits]
+    lifts = {name: fmean(each[name] for each in by_draw) for name in by_draw[0]}
+    cells = [f"{lifts[name]:+.1%}" for name in ("refund", "hybrid", "adaptive", "hindsight")]
+    cells += [f"{lifts['adaptive'] / lifts['hindsight']:.1%}", ", ".join(missed_targets(lifts))]
+    if table is not Table.DAY:
+        return cells
+    if "hindsight" in missed_targets(lifts):
+        ratio = fmean(foresight_profit(draw) / each["naive"] for draw, each in zip(draws, profits, strict=True))
+        cells[-1] += f" (foresight {ratio - 1:+.1%})"
+    return [*cells, str(sum(not missed_targets(each) for each in by_draw))]
 
 
 def live_row(market: Market) -> list[str]:
@@ -73,9 +83,10 @@ def main(
     for table in tables or Table:
         headings = ["market", "costs", "refund", "hybrid", "adaptive"]
         headings += [] if table is Table.LIVE else ["hindsight", "of hindsight", "misses"]
+        headings += ["draws on target"] if table is Table.DAY else []
         print(f"\n{table}\n\n| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
         for shape, level, market in markets(table, seed):
-            cells = live_row(market) if table is Table.LIVE else frozen_row(market, table is Table.DAY)
+            cells = live_row(market) if table is Table.LIVE else frozen_row(market, table)
             print(f"| {' | '.join([shape, level, *cells])} |", flush=True)
 
 

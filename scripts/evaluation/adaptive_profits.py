@@ -36,14 +36,14 @@ def frozen_profits(market: Market) -> Counter[str]:
     for trial in _trials(market):
         test = trial.test
         profits.update(_profits(trial.run(_ALPHA, test.rows[-1:] + 1).replay.tally))
-        model = Model(*fit_curves(test.tops, test.seconds), 0.0, 0.0)
+        model = Model(*fit_curves(test.tops, test.seconds))
         _, tally = _run_fixed(model, fit_mus(test.costs, test.tops, test.seconds, model.curve, _ALPHA), test)
         profits["hindsight"] += _profits(tally)["refund"]
     return profits
 
 
 def foresight_profit(market: Market) -> float:
-    """The most that any hourly schedule of μ could earn with the trained r* and HYBRID's promises.
+    """The most that any hourly schedule of μ could earn under HYBRID's promises, with r* fitted to each hour's level.
 
     Profit is α × revenue less the last bank, which is at least Σ(c − s) from any hour on. So for any weights that rise
     from 0 to 1, profit is at most the sum over hours of the best α × revenue − weight × Σ(c − s). This is the least.
@@ -51,9 +51,8 @@ def foresight_profit(market: Market) -> float:
     weights, total = np.linspace(0, 1, 101)[:, np.newaxis], 0.0
     for trial in _trials(market):
         least = np.zeros(len(weights))  # so far, by the last weight
-        for rows in np.array_split(np.arange(len(trial.test)), _SCHEDULE_PARTS):
-            hour = trial.test[rows]
-            ledgers = np.array([_run_fixed(trial.model, np.full(POLICY_COUNT, mu), hour)[0] for mu in _SCHEDULE_MUS])
+        for hour, model in _hours_with_models(trial.test):
+            ledgers = np.array([_run_fixed(model, np.full(POLICY_COUNT, mu), hour)[0] for mu in _SCHEDULE_MUS])
             revenue, bank, floor = (np.array(exact(ledgers[name])) for name in ("revenue", "bank", "floor_deficit"))
             best = (_ALPHA / ALPHA_ONE * revenue - weights * (bank - floor)).max(axis=1)
             least = np.minimum.accumulate(least) + best
@@ -72,6 +71,16 @@ def live_profits(market: Market) -> Counter[str]:
     return profits
 
 
+def _hours_with_models(test: Sample) -> Iterator[tuple[Sample, Model]]:
+    """One hour has too few bids for a curve of its own, so r* is fitted on them all, brought to the hour's level."""
+    hours = [test[rows] for rows in np.array_split(np.arange(len(test)), _SCHEDULE_PARTS)]
+    levels = np.concatenate([np.full(len(hour), hour.tops.mean()) for hour in hours])
+    for hour in hours:
+        scales = hour.tops.mean() / levels
+        tops, seconds = (np.where(bids > 0, bids * scales, bids).astype(np.int64) for bids in (test.tops, test.seconds))
+        yield hour, Model(*fit_curves(tops, seconds))
+
+
 def _trials(market: Market) -> Iterator[Trial]:
     admission = Admission(Rules())
     admission.add(market_auctions(market))
@@ -81,7 +90,7 @@ def _trials(market: Market) -> Iterator[Trial]:
 
 def _run_fixed(model: Model, mus: Ints, sample: Sample) -> tuple[Records, list[int]]:
     """REFUND's ledger, and the tally."""
-    ledgers = ledgers_with(model, mus)
+    ledgers = ledgers_with(model, mus, _ALPHA)
     tally = replay(ledgers, model, _ALPHA, sample, np.ones(len(sample)), sample.rows[-1:] + 1).tally
     return ledgers[REFUND], tally
 

@@ -37,6 +37,7 @@ ACCOUNT = np.dtype(
         ("samples", np.int64),
         ("mean_cost", np.float64),
         ("auctions_per_period", np.float64),
+        ("low_bid", np.float64),
         # About how many auctions the last `history` held, and over how long they were counted.
         ("volume", np.float64),
         ("exposure_ms", np.float64),

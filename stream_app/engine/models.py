@@ -6,10 +6,11 @@ from stream_app.engine.accounts import LIVE
 from stream_app.engine.book import Book
 from stream_app.engine.records import SellerModel
 from stream_app.engine.rings import tables_at
-from stream_app.market.curve import FROM_COST, RESERVE
+from stream_app.market.corrections import corrections
+from stream_app.market.curve import FROM_COST, LEVEL_ONE, RESERVE, curve_at_level
 from stream_app.market.money import ALPHA_ONE, MU_ONE
 from stream_app.market.policies import ADAPTIVE, HYBRID, POLICIES, PREFIX, REFUND, Model, reserve_for
-from stream_app.support.compiled import Ints
+from stream_app.support.compiled import Ints, Records, kernel
 
 _WITH_MU = [(POLICIES[policy], policy) for policy in (REFUND, PREFIX, HYBRID, ADAPTIVE)]
 
@@ -17,13 +18,15 @@ _WITH_MU = [(POLICIES[policy], policy) for policy in (REFUND, PREFIX, HYBRID, AD
 def seller_models(book: Book, slots: Ints) -> list[SellerModel]:
     mus = book.ledgers["mu"][slots]
     mus[np.arange(len(slots)), book.accounts["policy"][slots]] = mus[:, LIVE]
+    levels, caps = live_corrections(book, slots)
     columns = zip(
         book.names(slots),
         book.terms_at(slots),
         book.accounts[["model", "trained_through", "samples", "default_cost"]][slots].tolist(),
         (mus / MU_ONE).tolist(),
-        tables_at(book.stores.curves, slots),
+        map(curve_at_level, tables_at(book.stores.curves, slots), levels.tolist()),
         tables_at(book.stores.revenue_peaks, slots),
+        caps.tolist(),
         strict=True,
     )
     return [
@@ -41,9 +44,24 @@ def seller_models(book: Book, slots: Ints) -> list[SellerModel]:
             curve_reserves_micros=curve[:, RESERVE].tolist(),
             # Hundreds of numbers that only NAIVE reads.
             naive_reserves_micros=peaks[:, 0].tolist() if terms.policy == "naive" else [],
+            adaptive_capped=is_capped,
         )
-        for seller, terms, (version, trained_through, samples, default_cost), mu, curve, peaks in columns
+        for seller, terms, (version, trained_through, samples, default_cost), mu, curve, peaks, is_capped in columns
     ]
+
+
+def live_corrections(book: Book, slots: Ints) -> tuple[Ints, Records]:
+    """The level of each seller's curve, and whether it is capped. Only ADAPTIVE has these corrections."""
+    return _live_corrections(book.accounts, book.ledgers, slots)
+
+
+@kernel
+def _live_corrections(accounts: Records, ledgers: Records, slots: Ints) -> tuple[Ints, Records]:
+    levels, caps = np.full(len(slots), LEVEL_ONE), np.zeros(len(slots), np.bool_)
+    for index, slot in enumerate(slots):
+        if accounts[slot].policy == ADAPTIVE:
+            levels[index], caps[index] = corrections(ledgers[slot, LIVE], accounts[slot].low_bid)
+    return levels, caps
 
 
 def reserve_micros(published: SellerModel, cost_micros: int | None) -> int:
@@ -52,4 +70,5 @@ def reserve_micros(published: SellerModel, cost_micros: int | None) -> int:
     peaks = np.array(published.naive_reserves_micros, np.int64).reshape(-1, 1)
     cost = published.default_cost_micros if cost_micros is None else cost_micros
     mu, alpha = round(published.mu.get(published.policy, 0) * MU_ONE), round(published.alpha * ALPHA_ONE)
-    return reserve_for(POLICIES.index(published.policy), Model(curve, peaks, 0.0, 0.0), cost, mu, alpha)
+    policy = HYBRID if published.adaptive_capped else POLICIES.index(published.policy)
+    return reserve_for(policy, Model(curve, peaks), cost, mu, alpha)

@@ -56,6 +56,7 @@ class SellerModel(Published, frozen=True, kw_only=True):
     curve_costs_micros: list[int]
     curve_reserves_micros: list[int]
     naive_reserves_micros: list[int]
+    adaptive_capped: bool = False  # older records lack it
 
 
 class Totals(Struct, frozen=True, gc=False):

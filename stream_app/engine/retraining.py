@@ -15,7 +15,7 @@ from stream_app.engine.rings import WRITTEN, Tables, extend_tables
 from stream_app.market.ledger import adopt_mu
 from stream_app.market.mu_search import fit_mus
 from stream_app.market.policies import POLICY_COUNT
-from stream_app.market.training import fit_sorted
+from stream_app.market.training import fit_sorted, low_bid
 from stream_app.support.compiled import Floats, Ints, Records, kernel
 
 _SAMPLES_WORTH_SHARING = 5_000
@@ -27,6 +27,7 @@ class FittedModels(NamedTuple):
     revenue_peaks: Tables
     mus: Ints
     mean_costs: Floats
+    low_bids: Floats
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,11 @@ class TrainingJob:
         )
         extend_tables(first.curves, rest.curves)
         extend_tables(first.revenue_peaks, rest.revenue_peaks)
-        mean_costs = np.append(first.mean_costs, rest.mean_costs)
-        return first._replace(mus=np.vstack([first.mus, rest.mus]), mean_costs=mean_costs)
+        return first._replace(
+            mus=np.vstack([first.mus, rest.mus]),
+            mean_costs=np.append(first.mean_costs, rest.mean_costs),
+            low_bids=np.append(first.low_bids, rest.low_bids),
+        )
 
 
 def in_portions(book: Book, slots: Ints, due: Ints) -> list[Ints]:
@@ -93,14 +97,15 @@ def prepare_training(book: Book, slots: Ints, ts: Ints) -> TrainingJob | None:
 
 
 def install_models(book: Book, slots: Ints, models: FittedModels) -> None:
-    book.accounts["mean_cost"][slots] = models.mean_costs
+    book.accounts["mean_cost"][slots], book.accounts["low_bid"][slots] = models.mean_costs, models.low_bids
     _install(book.accounts, book.ledgers, book.stores.curves, book.stores.revenue_peaks, slots, models)
 
 
 @kernel
-def _fit(samples: Ints, sorted_bids: Ints, bounds: Ints, alphas: Ints) -> tuple[Tables, Tables, Ints, Floats]:
+def _fit(samples: Ints, sorted_bids: Ints, bounds: Ints, alphas: Ints) -> tuple[Tables, Tables, Ints, Floats, Floats]:
     curves, revenue_peaks = List(), List()
-    mus, mean_costs = np.empty((len(alphas), POLICY_COUNT), np.int64), np.zeros(len(alphas))
+    mus = np.empty((len(alphas), POLICY_COUNT), np.int64)
+    mean_costs, low_bids = np.empty(len(alphas)), np.empty(len(alphas))
     for seller, alpha in enumerate(alphas):
         own = slice(bounds[seller], bounds[seller + 1])
         curve, peaks = fit_sorted(sorted_bids[0][own], sorted_bids[1][own])
@@ -109,8 +114,8 @@ def _fit(samples: Ints, sorted_bids: Ints, bounds: Ints, alphas: Ints) -> tuple[
         costs = samples[COST][own]
         for policy, mu in enumerate(fit_mus(costs, samples[TOP][own], samples[SECOND][own], curve, alpha)):
             mus[seller, policy] = mu
-        mean_costs[seller] = costs.sum() / max(len(costs), 1)
-    return curves, revenue_peaks, mus, mean_costs
+        mean_costs[seller], low_bids[seller] = costs.sum() / max(len(costs), 1), low_bid(sorted_bids[0][own])
+    return curves, revenue_peaks, mus, mean_costs, low_bids
 
 
 @kernel
@@ -121,4 +126,5 @@ def _install(
         curves[slot], peaks[slot] = new.curves[seller], new.revenue_peaks[seller]
         if len(new.curves[seller]):
             for index in range(LEDGER_COUNT):
-                adopt_mu(ledgers[slot, index], accounts[slot].policy if index == LIVE else index, new.mus[seller])
+                policy = accounts[slot].policy if index == LIVE else index
+                adopt_mu(ledgers[slot, index], policy, new.mus[seller], accounts[slot].alpha)

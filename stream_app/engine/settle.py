@@ -53,7 +53,9 @@ def settle_until_boundaries(
             elif auction.currency not in (UNSTATED_CURRENCY, settlement.currency):
                 settlement.verdict = WRONG_CURRENCY
             elif in_period and auction.ts < min(account.next_training, account.pane_end):
-                model = Model(curves[slot], revenue_peaks[slot], account.mean_cost, account.auctions_per_period)
+                model = Model(
+                    curves[slot], revenue_peaks[slot], account.mean_cost, account.auctions_per_period, account.low_bid
+                )
                 _settle(account, ledgers, slot, model, auction, settlement)
                 settlement.terms = terms_of_slot[slot]
                 remember(ids, id_indexes, slot, account.id_marks, id_hashes[row])

@@ -1,14 +1,15 @@
 """Steers the adaptive policy's μ so that its bank is empty at the close: what is left there is profit given away.
 
-The *balance* is the μ at which sales' shares would just cover their costs. It is tracked as a base, which follows the
-market, plus one wave per period, which is learned from earlier periods. μ is the balance, less what pays off the bank.
+It reckons in the *discount* 1 − c(μ)/c, to which the bank responds evenly at any μ and α. The *balance* is the discount
+at which sales' shares would just cover their costs. It is tracked as a base, which follows the market, plus one wave
+per period, which is learned from earlier periods. The discount is the balance ahead, less what pays off the bank.
 """
 
 import math
 
 import numpy as np
 
-from stream_app.market.money import MU_ONE
+from stream_app.market.money import ALPHA_ONE, MU_ONE
 from stream_app.market.policies import Model
 from stream_app.market.sums import clamped
 from stream_app.support.compiled import Record, inlined
@@ -17,29 +18,41 @@ STEERING_FIELDS = [
     ("steering", np.int64),  # periods steered, counting this one
     ("unrounded_mu", np.float64),
     ("shortfall", np.float64),  # Σ(c − s) over the period, up to the previous auction
-    ("base_mu", np.float64),
+    ("base", np.float64),
     ("wave_cos", np.float64),
     ("wave_sin", np.float64),
     ("missed_cos", np.float64),  # the wave in this period's base, which the learned one did not foresee
     ("missed_sin", np.float64),
+    ("pace", np.float64),  # the recent match rate, over the brisk one
 ]
 
 # Tuned on synthetic markets. T is the auctions expected in a period.
-_SLOPE = 0.37  # mean costs that an auction adds to the bank, per unit of μ
-_MEMORY = 6.0  # the base averages over this many √T auctions
-_LOWEST_BALANCE, _HIGHEST_BALANCE = -2.0, 1.4  # so that one freak bid or cost is soon forgotten
-_CUSHION = 0.06  # mean costs to keep in the bank, per √(auctions left): an empty bank wastes a good sale's surplus
-_SOON, _GRACE = 0.02, 0.01  # parts of a period: the near horizon, and a margin that keeps μ calm at the close
-_MAX_STEP, _MAX_TRAVEL = 0.02, 40.0  # the most that μ moves in an auction, and in T auctions
+_SLOPE = 0.33  # mean costs that an auction adds to the bank, per unit of discount, while sales are brisk
+_BRISK_MATCH_RATE, _SLOWEST_PACE = 0.45, 0.02  # below this rate, an auction counts for less
+_MEMORY = 4.0  # the base and the pace average over this many √T auctions
+_LOWEST_BALANCE, _HIGHEST_BALANCE = -1.0, 2.0  # so that one freak bid or cost is soon forgotten
+_MARGIN = 0.2  # mean costs to repay on top of the bank, per √(auctions until a deadline), in case of bad luck
+_BOLDNESS = 0.3  # the discount added while the bank is empty, which would waste a good sale's surplus
+_MAX_STEP, _MAX_TRAVEL = 0.02, 400.0  # the most that μ moves in an auction, and in T auctions
+
+# When the bank might next be empty, as the part of the period that is then left. The first is the close.
+_DEADLINES = np.arange(12) / 12
+_DEADLINE_SINS, _DEADLINE_COSINES = np.sin(2 * np.pi * (1 - _DEADLINES)), np.cos(2 * np.pi * (1 - _DEADLINES))
 
 
 @inlined
-def start_steering(ledger: Record, refund_mu: int) -> None:
+def discount_at(mu: float, alpha: int) -> float:
+    kept = _kept(alpha)
+    return kept * mu / (1 - mu + kept * mu)
+
+
+@inlined
+def start_steering(ledger: Record, refund_mu: int, alpha: int) -> None:
     """Only the first model sets μ. Later ones leave it where the bank has led it."""
     if not ledger.steering:
-        ledger.steering = 1
-        ledger.mu = refund_mu
-        ledger.unrounded_mu = ledger.base_mu = refund_mu / MU_ONE
+        ledger.steering, ledger.pace = 1, 1.0
+        ledger.mu, ledger.unrounded_mu = refund_mu, refund_mu / MU_ONE
+        ledger.base = discount_at(ledger.unrounded_mu, alpha)
 
 
 @inlined
@@ -50,13 +63,13 @@ def carry_into_next_period(ledger: Record) -> None:
         weight = 1.0 if ledger.steering == 1 else 0.5
         ledger.wave_cos += weight * ledger.missed_cos
         ledger.wave_sin += weight * ledger.missed_sin
-        ledger.base_mu -= weight * ledger.missed_cos
+        ledger.base -= weight * ledger.missed_cos
         ledger.missed_cos = ledger.missed_sin = 0.0
         ledger.steering += 1
 
 
 @inlined
-def steer(ledger: Record, model: Model, period_left: float) -> None:
+def steer(ledger: Record, model: Model, alpha: int, is_sold: bool, period_left: float) -> None:
     """Called after each auction. `period_left` falls from 1 to 0 over the period."""
     bank = float(clamped(ledger.bank))
     previous, ledger.shortfall = ledger.shortfall, bank - clamped(ledger.floor_deficit)
@@ -66,33 +79,64 @@ def steer(ledger: Record, model: Model, period_left: float) -> None:
     angle = 2 * math.pi * (1 - period_left)
     sin, cos = math.sin(angle), math.cos(angle)
 
-    observed = ledger.unrounded_mu - (ledger.shortfall - previous) / (_SLOPE * mean_cost)
-    balance = _track_balance(ledger, observed, _MEMORY * math.sqrt(expected), sin, cos)
+    ledger.pace += (is_sold / _BRISK_MATCH_RATE - ledger.pace) / (_MEMORY * math.sqrt(expected))
+    pace = within(ledger.pace, _SLOWEST_PACE, 1.0)
+    observed = discount_at(ledger.mu / MU_ONE, alpha) - (ledger.shortfall - previous) / (_SLOPE * pace * mean_cost)
+    _track_balance(ledger, observed, _MEMORY * math.sqrt(expected / pace), sin, cos)
 
-    # Both in μ × periods: how far μ must be lowered, for how long, and how much of that the wave will do unaided.
-    debt = (bank / mean_cost - _CUSHION * math.sqrt(expected * period_left)) / (_SLOPE * expected)
-    wave_ahead = (ledger.wave_sin * (cos - 1) - ledger.wave_cos * sin) / (2 * math.pi)
-    repaid_by_close = ledger.base_mu + (wave_ahead - debt) / (period_left + _GRACE)
-    # A surplus cannot be saved for a lean time ahead, so holding back gains nothing once the bank is empty.
-    repaid_soon = balance - debt / _SOON
-
-    wanted, step = _within(max(repaid_by_close, repaid_soon), 0.0, 1.0), min(_MAX_STEP, _MAX_TRAVEL / expected)
-    ledger.unrounded_mu = _within(wanted, ledger.unrounded_mu - step, ledger.unrounded_mu + step)
+    debt = bank / mean_cost
+    affordable = _affordable_discount(ledger, debt, pace * expected, period_left, _wave_until_close(ledger, sin, cos))
+    wanted = _mu_at(within(affordable + _BOLDNESS * math.sqrt(pace) / (debt + 1), 0.0, 1.0), alpha)
+    step = min(_MAX_STEP, _MAX_TRAVEL / expected)
+    ledger.unrounded_mu = within(wanted, ledger.unrounded_mu - step, ledger.unrounded_mu + step)
     ledger.mu = round(ledger.unrounded_mu * MU_ONE)
 
 
 @inlined
-def _track_balance(ledger: Record, observed: float, memory: float, sin: float, cos: float) -> float:
-    foreseen = ledger.base_mu + ledger.wave_cos * cos + ledger.wave_sin * sin
-    balance = _within(foreseen + (observed - foreseen) / memory, _LOWEST_BALANCE, _HIGHEST_BALANCE)
-    change = balance - foreseen
-    ledger.base_mu += change
+def _track_balance(ledger: Record, observed: float, memory: float, sin: float, cos: float) -> None:
+    foreseen = ledger.base + ledger.wave_cos * cos + ledger.wave_sin * sin
+    change = within(foreseen + (observed - foreseen) / memory, _LOWEST_BALANCE, _HIGHEST_BALANCE) - foreseen
+    ledger.base += change
     # The base's first Fourier coefficients, summed by parts, so that uneven traffic and gaps do not bias them.
     ledger.missed_cos -= change * sin / math.pi
     ledger.missed_sin += change * (cos - 1) / math.pi
-    return balance
 
 
 @inlined
-def _within(value: float, low: float, high: float) -> float:
+def _affordable_discount(ledger: Record, debt: float, expected: float, period_left: float, wave_left: float) -> float:
+    """The highest steady discount that empties the bank by some deadline.
+
+    A surplus cannot be saved for a lean time ahead, but a debt can be run up before a rich one.
+    """
+    highest = -math.inf
+    for index, deadline in enumerate(_DEADLINES):
+        auctions = expected * (period_left - deadline)
+        if auctions < 0:
+            break
+        wave = expected * (wave_left - _wave_until_close(ledger, _DEADLINE_SINS[index], _DEADLINE_COSINES[index]))
+        repayment = (debt + _MARGIN * math.sqrt(auctions)) / _SLOPE
+        highest = max(highest, ledger.base + (wave - repayment) / (auctions + 1))
+    return highest
+
+
+@inlined
+def _wave_until_close(ledger: Record, sin: float, cos: float) -> float:
+    """The wave's integral from an angle on, in discount × periods."""
+    return float(ledger.wave_sin * (cos - 1) - ledger.wave_cos * sin) / (2 * math.pi)
+
+
+@inlined
+def _mu_at(discount: float, alpha: int) -> float:
+    """At α = 0 a discount can only lose."""
+    return discount / (discount + _kept(alpha) * (1 - discount)) if alpha else 0.0
+
+
+@inlined
+def _kept(alpha: int) -> float:
+    """α, held above 0, where μ and the discount do not determine each other."""
+    return max(alpha, 1) / ALPHA_ONE
+
+
+@inlined
+def within(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)

@@ -4,6 +4,7 @@ import numpy as np
 
 from stream_app.market.adaptive import STEERING_FIELDS, carry_into_next_period, start_steering, steer
 from stream_app.market.clearing import sale_price, sells
+from stream_app.market.corrections import CORRECTION_FIELDS, corrected_reserve, corrections, weigh_corrections
 from stream_app.market.money import ABSENT, MU_ONE, blended, seller_share
 from stream_app.market.policies import ADAPTIVE, REFUND, Model, payout_for, reserve_for
 from stream_app.market.sums import HIGH, LOW, SUM, add, clamped
@@ -20,6 +21,7 @@ LEDGER = np.dtype(
         ("floor_deficit", *SUM),  # Σ(payout − c) over the period
         ("mu", np.int64),
         *STEERING_FIELDS,
+        *CORRECTION_FIELDS,
     ]
 )
 
@@ -31,11 +33,19 @@ def new_ledgers(*shape: int) -> Records:
 
 
 @inlined
-def adopt_mu(ledger: Record, policy: int, fitted_mus: Ints) -> None:
+def adopt_mu(ledger: Record, policy: int, fitted_mus: Ints, alpha: int) -> None:
     if policy == ADAPTIVE:
-        start_steering(ledger, fitted_mus[REFUND])
+        start_steering(ledger, fitted_mus[REFUND], alpha)
     else:
         ledger.mu = fitted_mus[policy]
+
+
+@inlined
+def next_reserve(ledger: Record, policy: int, model: Model, alpha: int, cost: int) -> int:
+    if policy == ADAPTIVE and len(model.curve):
+        level, is_capped = corrections(ledger, model.low_bid)
+        return corrected_reserve(model.curve, cost, ledger.mu, alpha, level, is_capped)
+    return reserve_for(policy, model, cost, ledger.mu, alpha)
 
 
 @inlined
@@ -51,10 +61,12 @@ def run_auction(
     period_left: float,
 ) -> tuple[int, int, int]:
     """Book one auction. Returns its reserve, price and payout; the last two are 0 if it did not sell."""
-    reserve = reserve_for(policy, model, cost, ledger.mu, alpha) if applied_reserve == ABSENT else applied_reserve
+    own_reserve = next_reserve(ledger, policy, model, alpha, cost)
+    reserve = own_reserve if applied_reserve == ABSENT else applied_reserve
     price = payout = 0
     ledger.auctions += 1
-    if sells(top, reserve):
+    is_sold = sells(top, reserve)
+    if is_sold:
         price = sale_price(second, reserve)
         share = seller_share(price, alpha)
         payout = payout_for(policy, cost, share, blended(cost, share, ledger.mu), clamped(ledger.bank))
@@ -65,7 +77,8 @@ def run_auction(
         add(ledger.bank, payout - share)
         add(ledger.floor_deficit, payout - cost)
     if policy == ADAPTIVE:
-        steer(ledger, model, period_left)
+        weigh_corrections(ledger, model, alpha, cost, top, second, own_reserve)
+        steer(ledger, model, alpha, is_sold, period_left)
     return reserve, price, payout
 
 

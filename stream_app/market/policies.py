@@ -18,8 +18,9 @@ class Model(NamedTuple):
 
     curve: Ints
     revenue_peaks: Ints
-    mean_cost: float
-    auctions_per_period: float
+    mean_cost: float = 0.0
+    auctions_per_period: float = 0.0
+    low_bid: float = 0.0
 
 
 @inlined

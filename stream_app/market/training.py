@@ -1,9 +1,11 @@
-"""From a seller's history to the reserve curve and the revenue peaks."""
+"""From a seller's history to the reserve curve, the revenue peaks and the level of bids."""
 
 import numpy as np
 
 from stream_app.market.curve import reserve_lines, revenue_peaks, upper_envelope
 from stream_app.support.compiled import Ints, interpreted, kernel
+
+LOW_QUANTILE = 0.1
 
 
 @kernel
@@ -20,3 +22,10 @@ def fit_curves(tops: Ints, seconds: Ints) -> tuple[Ints, Ints]:
         return fit_sorted(tops, seconds)
     reserves, sales, revenues = interpreted(reserve_lines)(tops.astype(object), seconds.astype(object))
     return interpreted(upper_envelope)(reserves, sales, revenues), interpreted(revenue_peaks)(reserves, revenues)
+
+
+@kernel
+def low_bid(tops: Ints) -> float:
+    """A low quantile of the sorted top bids above 0, or 0. Reserves move with the low bids more than with the mean."""
+    first = int(np.searchsorted(tops, 1))
+    return float(tops[first + int(LOW_QUANTILE * (len(tops) - first))]) if first < len(tops) else 0.0

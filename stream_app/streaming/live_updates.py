@@ -4,7 +4,7 @@ import numpy as np
 
 from stream_app.engine.accounts import LIVE
 from stream_app.engine.book import Book
-from stream_app.engine.models import seller_models
+from stream_app.engine.models import live_corrections, seller_models
 from stream_app.engine.records import SellerModel, Window
 from stream_app.engine.windows import seller_windows
 from stream_app.market.policies import ADAPTIVE
@@ -38,8 +38,10 @@ class StaleWindows:
 
 
 def steered_models(book: Book, before: Book, slots: Ints) -> list[SellerModel]:
-    """The models of sellers paid by the adaptive policy, whose reserves move with μ between trainings."""
+    """The models of sellers paid by the adaptive policy, whose reserves move between trainings."""
     adaptive = slots[book.accounts["policy"][slots] == ADAPTIVE]
     moved = book.ledgers["mu"][adaptive, LIVE] != before.ledgers["mu"][adaptive, LIVE]
     moved |= book.accounts["model"][adaptive] != before.accounts["model"][adaptive]
+    for now, then in zip(live_corrections(book, adaptive), live_corrections(before, adaptive), strict=True):
+        moved |= now != then
     return seller_models(book, adaptive[moved]) if moved.any() else []

@@ -70,7 +70,7 @@ def columns(history):
 
 def model_of(history):
     _, tops, seconds = columns(history)
-    return Model(*fit_curves(tops, seconds), 0.0, 0.0)
+    return Model(*fit_curves(tops, seconds))
 
 
 def as_alpha(millionths):

@@ -27,7 +27,9 @@ def settled(auctions, rules=RULES):
     return book, step_in_place(book, auctions)
 
 
-@pytest.mark.parametrize("change", [{}, {"drift": -0.25}, {"drift": 0.3}, {"wave": 0.3, "wave_peak": 18}])
+@pytest.mark.parametrize(
+    "change", [{}, {"drift": -0.25}, {"drift": 0.3}, {"wave": 0.3, "wave_peak": 18}, {"cost_quality": 1}]
+)
 def test_it_earns_nine_tenths_of_hindsight_and_keeps_up_with_hybrid(change):
     lift = lifts(replace(STEADY, cost_level=1.3, **change))
     assert lift["adaptive"] >= 0.9 * lift["hindsight"]
@@ -38,6 +40,18 @@ def test_it_gains_where_a_fall_in_bids_makes_the_fitted_policies_lose():
     lift = lifts(replace(STEADY, cost_level=0.9, drift=-0.25))
     assert max(lift["refund"], lift["hybrid"]) < -0.1
     assert lift["adaptive"] > 0.2
+
+
+@pytest.mark.parametrize("wave", [0, 0.3])
+def test_it_keeps_up_with_hybrid_where_little_sells(wave):
+    lift = lifts(replace(STEADY, auctions=160_000, sellers=4, skew=0, cost_level=2.5, wave=wave))
+    assert lift["adaptive"] > lift["hybrid"]
+
+
+def test_it_gives_no_discount_when_the_exchange_has_no_share_to_gain():
+    rules = Rules(period="day", contract={"policy": "adaptive", "alpha": 0})
+    closes = settled(market_auctions(THREE_DAYS), rules)[1].closes
+    assert [close.total_fee_micros for _, close in closes] == [0, 0]
 
 
 def test_after_a_rich_morning_it_comes_near_the_best_schedule_of_mu():

@@ -21,7 +21,7 @@ from stream_app.market.training import fit_curves
 ALPHA, SHARE = 200_000, 0.8
 BIDS = np.arange(1, 201) * 5_000
 TOPS, SECONDS = np.maximum.outer(BIDS, BIDS).ravel(), np.minimum.outer(BIDS, BIDS).ravel()
-MODEL = Model(*fit_curves(TOPS, SECONDS), 0.0, 0.0)
+MODEL = Model(*fit_curves(TOPS, SECONDS))
 COSTS = [40_000, 200_000, 400_000, 460_000, 480_000, 520_000, 560_000, 600_000, 720_000, 880_000]
 
 
@@ -41,7 +41,7 @@ def dual_minimum(cost):
 
 def books(policy, cost, mu=0):
     """Profit and the two deficits, before any refund."""
-    ledgers = ledgers_with(MODEL, np.full(POLICY_COUNT, mu))
+    ledgers = ledgers_with(MODEL, np.full(POLICY_COUNT, mu), ALPHA)
     replay(ledgers, MODEL, ALPHA, sample(cost), np.ones(len(TOPS)), np.array([len(TOPS)]))
     revenue, payout, *deficits = (exact(ledgers[policy][n]) for n in ("revenue", "payout", "bank", "floor_deficit"))
     return revenue - payout, *deficits

@@ -1,5 +1,6 @@
 import gzip
 import json
+import re
 from itertools import pairwise
 from pathlib import Path
 
@@ -26,6 +27,8 @@ from tests.streaming.harness import MONDAY, auction, market
 # Caps that are no multiple of a chunk, and small enough for every ring to wrap.
 RULES = Rules(period="day", history_cap=70, min_history=10, remembered_ids=100, metrics_window="5h")
 LOG = market(1200, sellers=3)
+STEERING_FORMAT = 2  # samples before it were steered by another rule
+SET_BY_THE_RESERVE = re.compile("sold|winner|(?!cost_).*_micros")
 NOW = MONDAY + 10**10
 STORED = sorted((Path(__file__).parent / "stored").glob("format-*.json.gz"))
 
@@ -42,6 +45,12 @@ def settle_and_store(latest, lines, closes=(), rules=RULES):
         written.update(zip(keys.unpacked(), values.unpacked(), strict=True))
     latest.update(written)
     return outcome, written
+
+
+def opened(path):
+    sample = json.loads(gzip.decompress(path.read_bytes()))
+    latest = {bytes.fromhex(key): bytes.fromhex(value) for key, value in sample["book"].items()}
+    return sample, Rules(**sample["rules"]), latest, [line.encode() for line in sample["next_input"]]
 
 
 @settings(max_examples=15)
@@ -87,11 +96,11 @@ def test_every_format_so_far_has_a_stored_sample():
 @pytest.mark.parametrize("path", STORED)
 def test_a_stored_sample_opens_whole_and_settles_on(path):
     """The samples are never rewritten: a new format adds its own, and a migration for the older ones."""
-    sample = json.loads(gzip.decompress(path.read_bytes()))
-    rules, latest = Rules(**sample["rules"]), {bytes.fromhex(k): bytes.fromhex(v) for k, v in sample["book"].items()}
-    lines = [line.encode() for line in sample["next_input"]]
+    sample, rules, latest, lines = opened(path)
     outcome, _ = settle_and_store(latest, lines, [(len(lines), Close())], rules)
     for written, expected in zip(settlement_values(outcome).unpacked(), sample["next_settlements"], strict=True):
+        if expected["policy"] == "adaptive" and STORED.index(path) + 1 < STEERING_FORMAT:
+            expected = {name: value for name, value in expected.items() if not SET_BY_THE_RESERVE.fullmatch(name)}
         assert expected.items() <= json.loads(written).items()
     assert len(refusals(outcome)) == sample["next_duplicates"] > 0
     assert np.sum([window.auctions for _, window in outcome.windows]) == sample["next_window_auctions"]
@@ -99,3 +108,20 @@ def test_a_stored_sample_opens_whole_and_settles_on(path):
     tallies, next_offset = rebuilt_rollup({key.encode(): value.encode() for key, value in sample["rollup"].items()})
     windows = Exchange(rules, tallies).add(dict(decode_contributions(sample["contributions"].encode())))
     assert (next_offset, windows[-1].total.auctions) == (1, sample["auctions_in_all"])
+
+
+@pytest.mark.parametrize("path", STORED)
+def test_an_adaptive_seller_resumes_with_its_stored_mu_and_bank(path):
+    sample, rules, latest, lines = opened(path)
+    expected = next(record for record in sample["next_settlements"] if record["policy"] == "adaptive")
+    written = map(json.loads, settlement_values(settle_and_store(latest, lines, rules=rules)[0]).unpacked())
+    assert expected in written
+    assert expected["bank_micros"] > 0
+
+
+def test_accounts_of_two_formats_restore_side_by_side():
+    _, rules, latest, lines = opened(STORED[0])
+    at_once = settlement_values(settle_and_store(dict(latest), lines, rules=rules)[0]).unpacked()
+    first = settlement_values(settle_and_store(latest, lines[:1], rules=rules)[0]).unpacked()
+    assert {value[0] for key, value in latest.items() if key.startswith(b"a")} == {1, STATE_FORMAT}
+    assert first + settlement_values(settle_and_store(latest, lines[1:], rules=rules)[0]).unpacked() == at_once

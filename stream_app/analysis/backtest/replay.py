@@ -25,10 +25,10 @@ class Replay(NamedTuple):
         return list(exact(self.tallies[-1]))
 
 
-def ledgers_with(model: Model, mus: Ints) -> Records:
+def ledgers_with(model: Model, mus: Ints, alpha: int) -> Records:
     ledgers = new_ledgers(POLICY_COUNT)
     if len(model.curve):
-        _adopt(ledgers, mus)
+        _adopt(ledgers, mus, alpha)
     return ledgers
 
 
@@ -46,9 +46,9 @@ def replay(ledgers: Records, model: Model, alpha: int, sample: Sample, period_le
 
 
 @kernel
-def _adopt(ledgers: Records, mus: Ints) -> None:
+def _adopt(ledgers: Records, mus: Ints, alpha: int) -> None:
     for policy in range(POLICY_COUNT):
-        adopt_mu(ledgers[policy], policy, mus)
+        adopt_mu(ledgers[policy], policy, mus, alpha)
 
 
 @kernel

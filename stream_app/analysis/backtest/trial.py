@@ -10,13 +10,17 @@ from stream_app.analysis.backtest.split import Timeline
 from stream_app.market.money import MU_ONE
 from stream_app.market.mu_search import fit_mus
 from stream_app.market.policies import POLICY_COUNT, Model
-from stream_app.market.training import fit_curves
-from stream_app.support.compiled import Ints
+from stream_app.market.training import fit_curves, low_bid
+from stream_app.support.compiled import Ints, Records
 
 
 class Run(NamedTuple):
-    mus: Ints  # by policy, as the test period opened
+    opening: Records  # the ledgers, by policy, as the test period opened
     replay: Replay
+
+    @property
+    def mus(self) -> Ints:
+        return self.opening["mu"]
 
 
 class Trial:
@@ -25,7 +29,8 @@ class Trial:
         self.history = history[:0] if seller.name is None else history
         curve, peaks = fit_curves(self.history.tops, self.history.seconds)
         mean_cost = float(self.history.costs.mean()) if len(self.history) else 0.0
-        self.model = Model(curve, peaks, mean_cost, len(self.history) * timeline.test_over_training)
+        expected = len(self.history) * timeline.test_over_training
+        self.model = Model(curve, peaks, mean_cost, expected, low_bid(np.sort(self.history.tops)))
         self._pinned_mus = None if pinned_mu is None else np.full(POLICY_COUNT, round(pinned_mu * MU_ONE))
         self._period_left = timeline.period_left(self.test.rows)
         earlier_left = timeline.period_left(self.history.rows, timeline.lookback)
@@ -37,8 +42,9 @@ class Trial:
         history, test = self.history.with_costs_times(cost_scale), self.test.with_costs_times(cost_scale)
         model = self.model._replace(mean_cost=self.model.mean_cost * cost_scale)
         if self._pinned_mus is None:
-            ledgers = ledgers_with(model, fit_mus(history.costs, history.tops, history.seconds, model.curve, alpha))
+            mus = fit_mus(history.costs, history.tops, history.seconds, model.curve, alpha)
+            ledgers = ledgers_with(model, mus, alpha)
             rehearse(ledgers, model, alpha, history[self._in_earlier], self._earlier_left)
         else:
-            ledgers = ledgers_with(model, self._pinned_mus)
-        return Run(ledgers["mu"].copy(), replay(ledgers, model, alpha, test, self._period_left, slice_ends))
+            ledgers = ledgers_with(model, self._pinned_mus, alpha)
+        return Run(ledgers.copy(), replay(ledgers, model, alpha, test, self._period_left, slice_ends))

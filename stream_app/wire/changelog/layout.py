@@ -11,7 +11,7 @@ from stream_app.engine.book import PANE_WIDTH
 from stream_app.engine.history import HISTORY_WIDTH
 from stream_app.support.errors import RevshareError
 
-STATE_FORMAT = 1
+STATE_FORMAT = 2
 KEY_HEAD = struct.Struct(">cI")
 
 TableName = Literal["accounts", "history", "reserves"]

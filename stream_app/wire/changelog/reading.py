@@ -5,11 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from stream_app.engine.accounts import ACCOUNT, LEDGER_COUNT
-from stream_app.engine.book import Book, as_words
+from stream_app.engine.book import Book
 from stream_app.engine.rings import Tables
 from stream_app.engine.rules import Rules
-from stream_app.market.ledger import LEDGER
 from stream_app.support.compiled import Ints, kernel
 from stream_app.support.packed import Packed, pack
 from stream_app.wire.changelog.layout import (
@@ -22,10 +20,8 @@ from stream_app.wire.changelog.layout import (
     UnusableState,
     require_known_format,
 )
+from stream_app.wire.changelog.migration import account_words, migrated_accounts
 from stream_app.wire.varints import get_varint
-
-_ACCOUNT_WORDS = ACCOUNT.itemsize // 8
-_LEDGER_WORDS = LEDGER_COUNT * LEDGER.itemsize // 8
 
 
 def rebuilt_book(rules: Rules, latest: Mapping[bytes, bytes]) -> tuple[Book, Checkpoint | None]:
@@ -43,18 +39,26 @@ def rebuilt_book(rules: Rules, latest: Mapping[bytes, bytes]) -> tuple[Book, Che
     checkpoint = Checkpoint(*words.tolist())
 
     keys = sorted(keys_by_kind[ACCOUNT_KIND])
-    words, sizes = _words(pack([latest[key] for key in keys]))
-    _require(len(keys) == checkpoint.seller_count and (sizes == _ACCOUNT_WORDS + _LEDGER_WORDS).all(), "accounts")
+    _require(len(keys) == checkpoint.seller_count, "accounts")
     if keys:
-        slots = book.slots_for([key[KEY_HEAD.size :].decode() for key in keys])
-        as_words(book.accounts)[slots], as_words(book.ledgers)[slots] = np.hsplit(
-            words.reshape(len(keys), -1), [_ACCOUNT_WORDS]
-        )
-        book.refresh_terms(slots)
+        _restore_accounts(book, keys, [latest[key] for key in keys])
     slot_of = {key[KEY_HEAD.size :]: slot for slot, key in enumerate(keys)}
     for part in PARTS:
         _restore_part(book, part, keys_by_kind[part.kind], latest, slot_of)
     return book, checkpoint
+
+
+def _restore_accounts(book: Book, keys: list[bytes], values: list[bytes]) -> None:
+    """An account stays in its old format until the seller's next auction, so formats can be mixed."""
+    slots = book.slots_for([key[KEY_HEAD.size :].decode() for key in keys])
+    versions = np.array([value[0] for value in values])
+    for version in np.unique(versions).tolist():
+        chosen = np.flatnonzero(versions == version)
+        words, sizes = _words(pack(values).take(chosen))
+        _require(np.all(sizes == account_words(version)), "accounts")
+        stored = migrated_accounts(version, words)
+        book.accounts[slots[chosen]], book.ledgers[slots[chosen]] = stored["account"], stored["ledgers"]
+    book.refresh_terms(slots)
 
 
 def _restore_part(
