@@ -3,6 +3,7 @@
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
 from operator import itemgetter
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from stream_app.engine.retraining import FittedModels, TrainingJob, in_portions,
 from stream_app.engine.settle import SETTLEMENT, settle_until_boundaries
 from stream_app.engine.windows import seller_windows, start_panes
 from stream_app.support.compiled import Ints, Records
+
+Result = TypeVar("Result")
 
 
 @dataclass
@@ -73,13 +76,19 @@ def step_in_place(
 ) -> Outcome:
     """`step`, with the fitting done on the spot."""
     steps = step(book, auctions, closes)
+    reached = advance(steps, None)
+    while isinstance(reached, TrainingJob):
+        reached = advance(steps, fit(reached))
+    return reached
+
+
+def advance(steps: Generator[TrainingJob, Any, Result], models: FittedModels | None) -> TrainingJob | Result:
+    """Run until the next training job or the end. `models` answers the previous job, and is None at the start."""
     try:
-        job = next(steps)
-        while True:
-            job = steps.send(fit(job))
+        return steps.send(models)
     except StopIteration as finished:
-        outcome: Outcome = finished.value
-        return outcome
+        result: Result = finished.value
+        return result
 
 
 def _cross_boundaries(

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from stream_app.engine.retraining import FittedModels, TrainingJob
+from stream_app.engine.step import advance
 
 Result = TypeVar("Result")
 Trainer = Callable[[TrainingJob], Awaitable[FittedModels]]
@@ -19,14 +20,7 @@ async def compute(function: Callable[..., Result], *arguments: Any) -> Result:
 
 
 async def compute_with_training(steps: Generator[TrainingJob, Any, Result], train: Trainer) -> Result:
-    def advance(models: FittedModels | None) -> TrainingJob | Result:
-        try:
-            return steps.send(models)
-        except StopIteration as finished:
-            result: Result = finished.value
-            return result
-
-    reached = await compute(advance, None)
+    reached: TrainingJob | Result = await compute(advance, steps, None)
     while isinstance(reached, TrainingJob):
-        reached = await compute(advance, await train(reached))
+        reached = await compute(advance, steps, await train(reached))
     return reached
