@@ -42,8 +42,11 @@ async def read_to_end(deployment: Deployment, topic: Topic) -> AsyncIterator[lis
             yield records
 
 
-async def fetch_until(consumer: Any, ends: dict[TopicPartition, int]) -> AsyncIterator[list[ConsumerRecord]]:
-    """Go by position, since the last offsets of a partition may hold only the markers of transactions."""
+async def fetch_until(consumer: Any, ends: dict[TopicPartition, int]) -> AsyncIterator[list[Any]]:
+    """Yields what the consumer does: records, or whole batches of them.
+
+    It goes by position, since the last offsets of a partition may hold only the markers of transactions.
+    """
     positions: dict[TopicPartition, int] = {}
     moved = time.monotonic()
     while True:
