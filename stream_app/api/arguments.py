@@ -1,7 +1,6 @@
 """Callers' plain values, checked by the code that checks topics and configuration files."""
 
 import json
-import time
 from collections.abc import Iterable, Mapping
 from datetime import datetime
 from decimal import Decimal
@@ -12,6 +11,7 @@ from pydantic import ValidationError
 
 from stream_app.engine.rules import Rules
 from stream_app.streaming.deployment import Deployment
+from stream_app.support.clock import now_ms
 from stream_app.support.errors import RevshareError
 from stream_app.wire.decode import Decoded, decode
 
@@ -33,7 +33,7 @@ def read_auctions(auctions: Iterable[JsonRecord]) -> Decoded:
     if isinstance(auctions, str | bytes | Mapping):
         raise RevshareError(f"auctions should be an iterable of records, not one {type(auctions).__name__}")
     values = [as_json(record, f"auctions[{index}]") for index, record in enumerate(auctions)]
-    return decode(values, int(time.time() * 1000))
+    return decode(values, now_ms())
 
 
 def read_rules(config: Mapping[str, Any] | None) -> Rules:

@@ -1,6 +1,5 @@
 """Decodes each record once, and files it for sorting: as auctions, or as rejections."""
 
-import time
 from collections.abc import Sequence
 from datetime import UTC, tzinfo
 from typing import NamedTuple
@@ -14,6 +13,7 @@ from stream_app.logs.chunk import FILE_SHIFT, NUMBERS, VERBATIM
 from stream_app.logs.readers.json_records import JsonRecords
 from stream_app.logs.scratch import Scratch
 from stream_app.logs.sorting import Sorter
+from stream_app.support.clock import now_ms
 from stream_app.support.compiled import Ints
 from stream_app.wire.decode import Decoded, decode
 from stream_app.wire.rejections import Reason, Rejection
@@ -39,7 +39,7 @@ class Intake:
         self._next_position = 0
         self.auctions, self.rejections = Sorter(scratch, "ts", "position"), Sorter(scratch, "position")
         self.undated_count = 0  # OpenRTB records that were given the time of reading
-        self._read_at = time.time_ns() // 1_000_000
+        self._read_at = now_ms()
 
     def start_file(self, index: int) -> None:
         self._next_position = index << FILE_SHIFT

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import time
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from aiokafka.errors import OffsetOutOfRangeError
 
 from stream_app.streaming.fetching import Demands, Fetch
+from stream_app.support.clock import now_ms
 from stream_app.support.compiled import Ints
 
 _FULL_AT_RECORDS = 25_000
@@ -27,7 +27,7 @@ class Input:
 
     def records(self) -> tuple[Ints, Ints, list[bytes | None]]:
         """The new records' offsets, timestamps and values. It can be called once."""
-        records, now = list(chain.from_iterable(self.batches)), int(time.time() * 1000)
+        records, now = list(chain.from_iterable(self.batches)), now_ms()
         offsets = np.array([record.offset for record in records], np.int64)
         old = int(np.searchsorted(offsets, self.offset))
         del records[:old]

@@ -22,6 +22,7 @@ from stream_app.streaming.restore import restore_book
 from stream_app.streaming.settling import settle_input
 from stream_app.streaming.topics import TABLE_CHANGELOGS, Layout, Topic
 from stream_app.streaming.transaction import Outbox, commit
+from stream_app.support.clock import now_ms
 from stream_app.support.compiled import Ints
 from stream_app.support.packed import pack
 from stream_app.wire.changelog.layout import Checkpoint
@@ -94,7 +95,7 @@ class Partition(Owner):
         copy_sellers(self._book, committed, committed.slots_for(self._book.sellers))
         self._seller_count, self._next_offset = len(committed.sellers), offset
         self._inbox, self._stale = Inbox(around.demands, self.number, offset), StaleWindows()
-        self._idle = IdleSellers(self._deployment.idle_close_after, _now_ms())
+        self._idle = IdleSellers(self._deployment.idle_close_after, now_ms())
         if not self._seller_count:  # so that input which retention removes from now on is missed
             await self._commit(producer, Outbox(around.layout), committed, np.zeros(0, np.int64), offset)
         self.committed = committed
@@ -116,7 +117,7 @@ class Partition(Owner):
         around.instruments.count(settled)
         self._stale.mark(slots)
         if not settled.only_idle_closes:
-            self._idle.heard(touched, _now_ms())
+            self._idle.heard(touched, now_ms())
 
     async def _commit(self, producer: Any, outbox: Outbox, committed: Book, slots: Ints, next_offset: int) -> None:
         """The outputs, the state and the input's position go in one transaction. Only then do the tables change."""
@@ -136,11 +137,7 @@ class Partition(Owner):
     def _add_chores(self, outbox: Outbox) -> None:
         outbox.add_json(Topic.METRICS, self.number, self._stale.next_turn(self._book))
         if time.monotonic() - self._log_end_seen_at > _LAG_IS_KNOWN_FOR_SECONDS:
-            self._idle.start_over(_now_ms())
+            self._idle.start_over(now_ms())
         elif not self._inbox.is_behind:
-            orders = [close_record(order) for order in self._idle.due(self._book, _now_ms())]
+            orders = [close_record(order) for order in self._idle.due(self._book, now_ms())]
             outbox.add(Topic.AUCTIONS, self.number, pack([b""] * len(orders)), pack(orders))
-
-
-def _now_ms() -> int:
-    return int(time.time() * 1000)

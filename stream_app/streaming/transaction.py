@@ -1,7 +1,6 @@
 """One Kafka transaction, and the order that makes it safe."""
 
 import asyncio
-import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,6 +12,7 @@ from stream_app.streaming.aiokafka_seam import ReadyBatch
 from stream_app.streaming.clients import open_producer
 from stream_app.streaming.deployment import Deployment
 from stream_app.streaming.topics import Layout, Topic
+from stream_app.support.clock import now_ms
 from stream_app.support.compiled import Ints
 from stream_app.support.packed import Packed, pack, pack_json
 from stream_app.wire.record_batches import RecordBatch, record_batches
@@ -37,7 +37,7 @@ class Outbox:
 
     def add(self, topic: Topic, partition: int, keys: Packed, values: Packed, timestamps: Ints | None = None) -> None:
         if values.size:
-            times = int(time.time() * 1000) if timestamps is None else timestamps
+            times = now_ms() if timestamps is None else timestamps
             self._batches[self._layout.partition(topic, partition)] += record_batches(keys, values, times)
 
     def add_json(self, topic: Topic, partition: int, records: Sequence[object]) -> None:
