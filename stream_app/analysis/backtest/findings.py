@@ -101,8 +101,11 @@ def _dual(labels: tuple[float, str, str], fitted_mu: int, trained: Floats, teste
 def _trace(labels: tuple[float, str, str], trial: Trial, run: Run, alpha: int) -> Trace:
     highest = max(np.quantile(trial.history.costs, 0.99), np.quantile(trial.history.tops, 0.5), 1)
     costs = _whole(np.linspace(0, highest, 61))
+    ledgers = run.opening.copy()
+    # ADAPTIVE opens at the μ that emptied the last period's bank, which it soon leaves.
+    ledgers["mu"][ADAPTIVE] = np.median(run.replay.adaptive_mus)
     reserves: dict[str, list[int]] = {
-        name: [next_reserve(run.opening[policy], policy, trial.model, alpha, cost) for cost in costs]
+        name: [next_reserve(ledgers[policy], policy, trial.model, alpha, cost) for cost in costs]
         for policy, name in enumerate(POLICIES)
     }
     banks: dict[str, list[int]] = dict(zip(POLICIES, map(_whole, run.replay.banks.T), strict=True))

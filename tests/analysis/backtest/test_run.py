@@ -62,7 +62,17 @@ def test_training_reads_the_whole_history_and_nothing_after_it():
     auctions.numbers["top"][3_000:] *= 2
     after = backtest(auctions, QUICK)
     assert [result.mu for result in after.results] == [result.mu for result in before.results]
-    assert [trace.reserves_micros for trace in after.traces] == [trace.reserves_micros for trace in before.traces]
+    for early, late in zip(before.traces, after.traces, strict=True):
+        assert early.reserves_micros | {"adaptive": None} == late.reserves_micros | {"adaptive": None}
+
+
+def test_adaptive_is_plotted_where_it_steered_and_not_where_it_opened():
+    auctions = market_auctions(Market(auctions=40_000, sellers=1, seed=1, cost_level=1.3))
+    steady = backtest(auctions, QUICK).traces[0].reserves_micros
+    assert steady["adaptive"][30] == pytest.approx(steady["refund"][30], rel=0.05)
+    auctions.numbers["cost"][20_000:] *= 2
+    dearer = backtest(auctions, QUICK).traces[0].reserves_micros
+    assert dearer["adaptive"][30] > 1.1 * steady["adaptive"][30]
 
 
 def test_the_order_of_the_input_does_not_matter():

@@ -21,11 +21,12 @@ function line(label, data, pointRadius = 0) {
 function plot(id, xTitle, yTitle, datasets) {
   Chart.getChart(id)?.destroy();
   const axis = (text) => ({ title: { display: true, text } });
+  const lastX = Math.max(...datasets.flatMap(({ data }) => data.map(({ x }) => x)));
   const options = {
     animation: false,
     maintainAspectRatio: false,
     interaction: { mode: "nearest", intersect: false },
-    scales: { x: { ...axis(xTitle), bounds: "data", ticks: { includeBounds: false } }, y: axis(yTitle) },
+    scales: { x: { ...axis(xTitle), max: lastX, ticks: { includeBounds: false } }, y: axis(yTitle) },
     plugins: { legend: { labels: { boxWidth: 18, boxHeight: 0, filter: (item) => item.text } } },
   };
   new Chart(id, { type: "scatter", data: { datasets }, options });
