@@ -94,7 +94,9 @@ def test_a_backtest_takes_a_pinned_mu_a_cost_scale_and_rules():
     auctions = market(3, count=60, sellers="a")
     results = backtest(auctions, {"min_history": 5}, alphas=[0.2], mu=0.4, cost_scale=0)["results"]
     assert results[POLICIES.index("refund")]["mu"] == {"a": 0.4}
-    assert len({each["revenue_micros"] for each in results}) == 1  # without costs, every reserve is r*(0)
+    # Without costs, every reserve is r*(0), except that ADAPTIVE may scale its curve.
+    assert len({each["revenue_micros"] for each in results if each["policy"] != "adaptive"}) == 1
+    assert [each["revenue_share"] for each in results] == pytest.approx([0.2] * len(POLICIES), abs=1e-5)
 
 
 @pytest.mark.parametrize(("count", "options"), [(0, {}), (9, {"alphas": [2]}), (9, {"split": "soon"})])
