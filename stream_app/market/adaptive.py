@@ -27,12 +27,16 @@ STEERING_FIELDS = [
 ]
 
 # Tuned on synthetic markets. T is the auctions expected in a period.
-_SLOPE = 0.33  # mean costs that an auction adds to the bank, per unit of discount, while sales are brisk
+_SLOPE = 0.4  # mean costs that an auction adds to the bank, per unit of discount, while sales are brisk
 _BRISK_MATCH_RATE, _SLOWEST_PACE = 0.45, 0.02  # below this rate, an auction counts for less
 _MEMORY = 4.0  # the base and the pace average over this many √T auctions
 _LOWEST_BALANCE, _HIGHEST_BALANCE = -1.0, 2.0  # so that one freak bid or cost is soon forgotten
-_MARGIN = 0.2  # mean costs to repay on top of the bank, per √(auctions until a deadline), in case of bad luck
-_BOLDNESS = 0.3  # the discount added while the bank is empty, which would waste a good sale's surplus
+_LAG_UNDONE, _LARGEST_LEAD = 0.4, 0.5  # the wave is learned this part of the base's lag earlier, up to so many radians
+_HASTE = 1.1  # repay a little faster than is needed
+# Mean costs to repay on top of the bank, per √(auctions until a deadline). Bad luck costs most at the close.
+_CLOSING_MARGIN, _EARLIER_MARGIN = 0.24, 0.12
+# The discount added while the bank is empty, which would waste a good sale's surplus, and the debt that halves it.
+_BOLDNESS, _CUSHION = 0.2, 1.5
 _MAX_STEP, _MAX_TRAVEL = 0.02, 400.0  # the most that μ moves in an auction, and in T auctions
 
 # When the bank might next be empty, as the part of the period that is then left. The first is the close.
@@ -82,24 +86,26 @@ def steer(ledger: Record, model: Model, alpha: int, is_sold: bool, period_left: 
     ledger.pace += (is_sold / _BRISK_MATCH_RATE - ledger.pace) / (_MEMORY * math.sqrt(expected))
     pace = within(ledger.pace, _SLOWEST_PACE, 1.0)
     observed = discount_at(ledger.mu / MU_ONE, alpha) - (ledger.shortfall - previous) / (_SLOPE * pace * mean_cost)
-    _track_balance(ledger, observed, _MEMORY * math.sqrt(expected / pace), sin, cos)
+    _track_balance(ledger, observed, _MEMORY * math.sqrt(expected / pace), expected, sin, cos)
 
     debt = bank / mean_cost
     affordable = _affordable_discount(ledger, debt, pace * expected, period_left, _wave_until_close(ledger, sin, cos))
-    wanted = _mu_at(within(affordable + _BOLDNESS * math.sqrt(pace) / (debt + 1), 0.0, 1.0), alpha)
+    wanted = _mu_at(within(affordable + _BOLDNESS * math.sqrt(pace) / (1 + debt / _CUSHION), 0.0, 1.0), alpha)
     step = min(_MAX_STEP, _MAX_TRAVEL / expected)
     ledger.unrounded_mu = within(wanted, ledger.unrounded_mu - step, ledger.unrounded_mu + step)
     ledger.mu = round(ledger.unrounded_mu * MU_ONE)
 
 
 @inlined
-def _track_balance(ledger: Record, observed: float, memory: float, sin: float, cos: float) -> None:
+def _track_balance(ledger: Record, observed: float, memory: float, expected: float, sin: float, cos: float) -> None:
     foreseen = ledger.base + ledger.wave_cos * cos + ledger.wave_sin * sin
     change = within(foreseen + (observed - foreseen) / memory, _LOWEST_BALANCE, _HIGHEST_BALANCE) - foreseen
     ledger.base += change
     # The base's first Fourier coefficients, summed by parts, so that uneven traffic and gaps do not bias them.
-    ledger.missed_cos -= change * sin / math.pi
-    ledger.missed_sin += change * (cos - 1) / math.pi
+    in_cos, in_sin = -change * sin / math.pi, change * (cos - 1) / math.pi
+    lead = min(_LAG_UNDONE * 2 * math.pi * memory / expected, _LARGEST_LEAD)
+    ledger.missed_cos += in_cos + lead * in_sin
+    ledger.missed_sin += in_sin - lead * in_cos
 
 
 @inlined
@@ -114,7 +120,8 @@ def _affordable_discount(ledger: Record, debt: float, expected: float, period_le
         if auctions < 0:
             break
         wave = expected * (wave_left - _wave_until_close(ledger, _DEADLINE_SINS[index], _DEADLINE_COSINES[index]))
-        repayment = (debt + _MARGIN * math.sqrt(auctions)) / _SLOPE
+        margin = (_EARLIER_MARGIN if deadline else _CLOSING_MARGIN) * math.sqrt(auctions)
+        repayment = (debt + margin) * (_HASTE / _SLOPE)
         highest = max(highest, ledger.base + (wave - repayment) / (auctions + 1))
     return highest
 

@@ -23,7 +23,7 @@ CORRECTION_FIELDS = [
 ]
 
 # Tuned on synthetic markets. T is the auctions expected in a period.
-_PACE = 0.5  # the recent low bid moves by up to this fraction of itself over √T
+_PACE = 0.8  # the recent low bid moves by up to this fraction of itself over √T
 _GAIN_MEMORY = 100.0  # a gain fades over this many √T auctions
 # So that freak bids are soon forgotten.
 _LOWEST_LEVEL, _HIGHEST_LEVEL, _LARGEST_GAIN = 0.5, 2.0, 100.0

@@ -59,6 +59,13 @@ def test_after_a_rich_morning_it_comes_near_the_best_schedule_of_mu():
     assert 0.98 < frozen_profits(market)["adaptive"] / foresight_profit(market) < 1
 
 
+def test_the_learned_wave_peaks_within_half_an_hour_of_the_markets():
+    market = Market(auctions=168_000, sellers=4, skew=0, days=2.1, seed=24, cost_level=1.1, wave=0.3, wave_peak=6)
+    ledgers = settled(market_auctions(market))[0].ledgers[:4, LIVE]
+    hours = np.arctan2(ledgers["wave_sin"], ledgers["wave_cos"]) * 12 / np.pi
+    assert hours.mean() == pytest.approx(6, abs=0.5)
+
+
 def test_neither_retraining_nor_a_new_period_jolts_mu():
     auctions, book, mus = market_auctions(replace(THREE_DAYS, auctions=1_800)), Book(RULES), []
     for row in range(len(auctions)):

@@ -27,8 +27,7 @@ from tests.streaming.harness import MONDAY, auction, market
 # Caps that are no multiple of a chunk, and small enough for every ring to wrap.
 RULES = Rules(period="day", history_cap=70, min_history=10, remembered_ids=100, metrics_window="5h")
 LOG = market(1200, sellers=3)
-STEERING_FORMAT = 2  # samples before it were steered by another rule
-SET_BY_THE_RESERVE = re.compile("sold|winner|(?!cost_).*_micros")
+SET_BY_THE_RESERVE = re.compile("sold|sales|winner|(?!cost_).*_micros")
 NOW = MONDAY + 10**10
 STORED = sorted((Path(__file__).parent / "stored").glob("format-*.json.gz"))
 
@@ -99,7 +98,7 @@ def test_a_stored_sample_opens_whole_and_settles_on(path):
     sample, rules, latest, lines = opened(path)
     outcome, _ = settle_and_store(latest, lines, [(len(lines), Close())], rules)
     for written, expected in zip(settlement_values(outcome).unpacked(), sample["next_settlements"], strict=True):
-        if expected["policy"] == "adaptive" and STORED.index(path) + 1 < STEERING_FORMAT:
+        if expected["policy"] == "adaptive":  # how it steers on is no part of the format
             expected = {name: value for name, value in expected.items() if not SET_BY_THE_RESERVE.fullmatch(name)}
         assert expected.items() <= json.loads(written).items()
     assert len(refusals(outcome)) == sample["next_duplicates"] > 0
@@ -117,6 +116,14 @@ def test_an_adaptive_seller_resumes_with_its_stored_mu_and_bank(path):
     written = map(json.loads, settlement_values(settle_and_store(latest, lines, rules=rules)[0]).unpacked())
     assert expected in written
     assert expected["bank_micros"] > 0
+
+
+def test_the_newest_sample_is_written_back_byte_for_byte():
+    _, rules, latest, _ = opened(STORED[-1])
+    (book, checkpoint), empty, written = rebuilt_book(rules, latest), Book(rules), {}
+    for _, keys, values in changes(book, empty, empty.slots_for(book.sellers), checkpoint):
+        written.update(zip(keys.unpacked(), values.unpacked(), strict=True))
+    assert written == latest
 
 
 def test_accounts_of_two_formats_restore_side_by_side():
