@@ -12,6 +12,7 @@ from stream_app.engine.remembered import NO_INDEX
 from stream_app.engine.rings import CAP, Tables, new_tables, pad_tables
 from stream_app.engine.rules import Rules
 from stream_app.market.ledger import new_ledgers
+from stream_app.market.scaling import FULL_WIDTH
 from stream_app.market.tally import TALLY_SIZE
 from stream_app.support.compiled import Ints, Records
 
@@ -33,7 +34,7 @@ def _no_rows(width: int) -> Ints:
     return np.empty((0, width), np.int64)
 
 
-_EMPTY = Stores(_no_rows(1), NO_INDEX, _no_rows(HISTORY_WIDTH), _no_rows(PANE_WIDTH), _no_rows(2), _no_rows(1))
+_EMPTY = Stores(_no_rows(1), NO_INDEX, _no_rows(HISTORY_WIDTH), _no_rows(PANE_WIDTH), _no_rows(FULL_WIDTH), _no_rows(1))
 
 
 class Book:

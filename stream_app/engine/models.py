@@ -7,9 +7,10 @@ from stream_app.engine.book import Book
 from stream_app.engine.records import SellerModel
 from stream_app.engine.rings import tables_at
 from stream_app.market.corrections import corrections
-from stream_app.market.curve import FROM_COST, LEVEL_ONE, RESERVE, curve_at_level
+from stream_app.market.curve import FROM_COST, RESERVE
 from stream_app.market.money import ALPHA_ONE, MU_ONE
 from stream_app.market.policies import ADAPTIVE, HYBRID, POLICIES, PREFIX, REFUND, Model, reserve_for
+from stream_app.market.scaling import UNSCALED, curve_at_level
 from stream_app.support.compiled import Ints, Records, kernel
 
 _WITH_MU = [(POLICIES[policy], policy) for policy in (REFUND, PREFIX, HYBRID, ADAPTIVE)]
@@ -57,7 +58,7 @@ def live_corrections(book: Book, slots: Ints) -> tuple[Ints, Records]:
 
 @kernel
 def _live_corrections(accounts: Records, ledgers: Records, slots: Ints) -> tuple[Ints, Records]:
-    levels, caps = np.full(len(slots), LEVEL_ONE), np.zeros(len(slots), np.bool_)
+    levels, caps = np.full(len(slots), UNSCALED), np.zeros(len(slots), np.bool_)
     for index, slot in enumerate(slots):
         if accounts[slot].policy == ADAPTIVE:
             levels[index], caps[index] = corrections(ledgers[slot, LIVE], accounts[slot].low_bid)

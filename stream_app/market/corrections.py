@@ -1,6 +1,6 @@
 """Two corrections to the adaptive policy's reserve r*(c(μ)). Each is used only while it has been earning more.
 
-*Scaling* stretches r* to the level of recent bids. It loses where bids sit on a few fixed prices.
+*Scaling* smooths r* and stretches it to the level of recent bids. It loses where bids sit on a few fixed prices.
 *Capping* is HYBRID's limit at c̄. It gains where a high cost means a good item, which r* cannot see.
 """
 
@@ -10,9 +10,9 @@ import numpy as np
 
 from stream_app.market.adaptive import within
 from stream_app.market.clearing import sale_price, sells
-from stream_app.market.curve import LEVEL_ONE, best_reserve_at_level
 from stream_app.market.money import effective_cost, grossed_up
 from stream_app.market.policies import Model, capped_reserve
+from stream_app.market.scaling import LEVEL_ONE, UNSCALED, best_reserve_at_level
 from stream_app.market.training import LOW_QUANTILE
 from stream_app.support.compiled import Ints, Record, inlined
 
@@ -32,7 +32,7 @@ _LOWEST_LEVEL, _HIGHEST_LEVEL, _LARGEST_GAIN = 0.5, 2.0, 100.0
 @inlined
 def corrections(ledger: Record, low_bid: float) -> tuple[int, bool]:
     """The level that r* is scaled to now, and whether it is capped."""
-    return _bid_level(ledger, low_bid) if ledger.scaling_gain > 0 else LEVEL_ONE, ledger.capping_gain > 0
+    return _bid_level(ledger, low_bid) if ledger.scaling_gain > 0 else UNSCALED, ledger.capping_gain > 0
 
 
 @inlined
@@ -50,7 +50,7 @@ def weigh_corrections(ledger: Record, model: Model, alpha: int, cost: int, top: 
         return
     level, is_capped = corrections(ledger, model.low_bid)
     is_scaled = ledger.scaling_gain > 0
-    other_level = LEVEL_ONE if is_scaled else _bid_level(ledger, model.low_bid)
+    other_level = UNSCALED if is_scaled else _bid_level(ledger, model.low_bid)
     other_scaling = corrected_reserve(model.curve, cost, ledger.mu, alpha, other_level, is_capped)
     other_capping = corrected_reserve(model.curve, cost, ledger.mu, alpha, level, not is_capped)
 
@@ -77,7 +77,7 @@ def _with_gain(total: float, gain: float, root: float) -> float:
 
 @inlined
 def _bid_level(ledger: Record, low_bid: float) -> int:
-    return round(_recent_low_bid(ledger, low_bid) / low_bid * LEVEL_ONE) if low_bid else LEVEL_ONE
+    return round(_recent_low_bid(ledger, low_bid) / low_bid * LEVEL_ONE) if low_bid else UNSCALED
 
 
 @inlined

@@ -8,7 +8,7 @@ import numpy as np
 from stream_app.support.compiled import Ints, inlined, kernel
 
 FROM_COST, RESERVE = 0, 1  # the columns of a curve
-LEVEL_ONE = 1_000  # a level of bids is held in thousandths of the history's
+CURVE_WIDTH = 2
 
 
 @kernel
@@ -33,7 +33,7 @@ def reserve_lines(tops: Ints, seconds: Ints) -> tuple[Ints, Ints, Ints]:
 @kernel
 def upper_envelope(reserves: Ints, sales: Ints, revenues: Ints) -> Ints:
     """Rows of (lowest cost at which a reserve is best, that reserve). On a tie the lower reserve stays."""
-    curve = np.empty((len(reserves), 2), np.int64)
+    curve = np.empty((len(reserves), CURVE_WIDTH), np.int64)
     lines = np.empty(len(reserves), np.int64)
     size = 0
     for line in range(len(reserves)):
@@ -78,18 +78,6 @@ def best_reserve(curve: Ints, cost: int) -> int:
     """r*(c), which is c itself above every observed bid."""
     row = rows_up_to(curve, cost) - 1
     return max(cost, int(curve[row, RESERVE])) if row >= 0 else cost
-
-
-@inlined
-def best_reserve_at_level(curve: Ints, cost: int, level: int) -> int:
-    """r*(c) if every bid were scaled to `level`: the same as on `curve_at_level`, without building it."""
-    row = rows_up_to(curve, cost * LEVEL_ONE // level) - 1
-    return max(cost, int(curve[row, RESERVE]) * level // LEVEL_ONE) if row >= 0 else cost
-
-
-def curve_at_level(curve: Ints, level: int) -> Ints:
-    """Costs round up, and reserves down."""
-    return curve if level == LEVEL_ONE else (curve * level + np.array([LEVEL_ONE - 1, 0])) // LEVEL_ONE
 
 
 @inlined

@@ -3,6 +3,7 @@
 import numpy as np
 
 from stream_app.market.curve import reserve_lines, revenue_peaks, upper_envelope
+from stream_app.market.scaling import with_smoothed
 from stream_app.support.compiled import Ints, interpreted, kernel
 
 LOW_QUANTILE = 0.1
@@ -12,7 +13,7 @@ LOW_QUANTILE = 0.1
 def fit_sorted(tops: Ints, seconds: Ints) -> tuple[Ints, Ints]:
     """Both inputs are sorted, and the top bids sum to less than 2⁶³."""
     reserves, sales, revenues = reserve_lines(tops, seconds)
-    return upper_envelope(reserves, sales, revenues), revenue_peaks(reserves, revenues)
+    return with_smoothed(upper_envelope(reserves, sales, revenues)), revenue_peaks(reserves, revenues)
 
 
 def fit_curves(tops: Ints, seconds: Ints) -> tuple[Ints, Ints]:
@@ -21,7 +22,8 @@ def fit_curves(tops: Ints, seconds: Ints) -> tuple[Ints, Ints]:
     if int(tops.max(initial=0)) * len(tops) < 2**63:
         return fit_sorted(tops, seconds)
     reserves, sales, revenues = interpreted(reserve_lines)(tops.astype(object), seconds.astype(object))
-    return interpreted(upper_envelope)(reserves, sales, revenues), interpreted(revenue_peaks)(reserves, revenues)
+    curve = interpreted(upper_envelope)(reserves, sales, revenues)
+    return with_smoothed(curve), interpreted(revenue_peaks)(reserves, revenues)
 
 
 @kernel

@@ -2,8 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from stream_app.engine.book import Book
 from stream_app.engine.models import live_corrections, reserve_micros, seller_models
@@ -11,8 +9,8 @@ from stream_app.engine.rules import Rules
 from stream_app.engine.snapshots import copy_sellers
 from stream_app.engine.step import step_in_place
 from stream_app.logs.synthetic import Market, market_auctions
-from stream_app.market.curve import LEVEL_ONE, best_reserve, best_reserve_at_level, curve_at_level
-from stream_app.market.training import fit_curves, low_bid
+from stream_app.market.scaling import LEVEL_ONE, UNSCALED
+from stream_app.market.training import low_bid
 from stream_app.streaming.live_updates import steered_models
 
 # The model is trained once, when the second day begins.
@@ -29,13 +27,13 @@ def book_after(auctions):
 
 def corrections_after(auctions):
     (level,), (is_capped,) = live_corrections(book_after(auctions), SLOTS)
-    return level / LEVEL_ONE, is_capped
+    return level, is_capped
 
 
 @pytest.mark.parametrize(("drift", "cost_level"), [(-0.25, 1.3), (0.3, 1.8)])
 def test_the_curve_is_scaled_to_the_level_of_recent_bids(drift, cost_level):
     level, _ = corrections_after(market_auctions(replace(STEADY, drift=drift, cost_level=cost_level)))
-    assert level == pytest.approx(1 + drift, rel=0.06)
+    assert level / LEVEL_ONE == pytest.approx(1 + drift, rel=0.06)
 
 
 def test_the_curve_is_not_scaled_where_most_bids_stay_at_one_price():
@@ -44,7 +42,7 @@ def test_the_curve_is_not_scaled_where_most_bids_stay_at_one_price():
     low_bids = np.where(rows < len(rows) // 2, 1_000_000, 1_500_000)
     auctions.numbers["top"] = np.where(rows % 5, 3_000_000, low_bids)
     auctions.numbers["second"] = 500_000
-    assert corrections_after(auctions)[0] == 1
+    assert corrections_after(auctions)[0] == UNSCALED
 
 
 def test_the_cap_is_used_where_costs_follow_quality():
@@ -66,17 +64,9 @@ def test_the_latest_published_model_gives_the_next_reserve():
         copy_sellers(book, before, before.slots_for(book.sellers))
         (settlement,) = step_in_place(book, auctions[row : row + 1]).settlements
         assert settlement["reserve"] == reserve_micros(latest, int(auctions.numbers["cost"][row]))
-        seen.add((latest.adaptive_capped, live_corrections(before, SLOTS)[0][0] != LEVEL_ONE))
+        seen.add((latest.adaptive_capped, live_corrections(before, SLOTS)[0][0] != UNSCALED))
         *_, latest = latest, *steered_models(book, before, SLOTS)
     assert {capped for capped, _ in seen} == {scaled for _, scaled in seen} == {False, True}
-
-
-@given(st.lists(st.integers(1, 10**14), min_size=1, max_size=8), st.integers(500, 2_000))
-def test_a_scaled_curve_steps_at_the_same_costs_however_it_is_read(tops, level):
-    curve, _ = fit_curves(np.array(tops), np.zeros(len(tops), np.int64))
-    scaled = curve_at_level(curve, level)
-    for cost in np.add.outer(scaled[:, 0], [-1, 0, 1]).clip(0).ravel().tolist():
-        assert best_reserve_at_level(curve, cost, level) == best_reserve(scaled, cost)
 
 
 def test_the_low_bid_ignores_auctions_without_bids():

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 
 from stream_app.engine.book import PANE_WIDTH
 from stream_app.engine.history import HISTORY_WIDTH
+from stream_app.market.curve import CURVE_WIDTH
 from stream_app.support.errors import RevshareError
 
 STATE_FORMAT = 2
@@ -34,7 +35,7 @@ PARTS = (
     Part(b"i", "accounts", "ids", 1, "id_marks", 32),
     Part(b"p", "accounts", "panes", PANE_WIDTH, "pane_marks", 1),
     Part(b"h", "history", "histories", HISTORY_WIDTH, "history_marks", 16),
-    Part(b"c", "reserves", "curves", 2),
+    Part(b"c", "reserves", "curves", CURVE_WIDTH),  # the smoothed reserves follow from these columns
     Part(b"r", "reserves", "revenue_peaks", 1),
 )
 

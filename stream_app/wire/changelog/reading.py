@@ -8,6 +8,7 @@ import numpy as np
 from stream_app.engine.book import Book
 from stream_app.engine.rings import Tables
 from stream_app.engine.rules import Rules
+from stream_app.market.scaling import with_smoothed
 from stream_app.support.compiled import Ints, kernel
 from stream_app.support.packed import Packed, pack
 from stream_app.wire.changelog.layout import (
@@ -45,6 +46,7 @@ def rebuilt_book(rules: Rules, latest: Mapping[bytes, bytes]) -> tuple[Book, Che
     slot_of = {key[KEY_HEAD.size :]: slot for slot, key in enumerate(keys)}
     for part in PARTS:
         _restore_part(book, part, keys_by_kind[part.kind], latest, slot_of)
+    _smooth(book.stores.curves)
     return book, checkpoint
 
 
@@ -76,7 +78,7 @@ def _restore_part(
         is_whole = np.bincount(slots, minlength=len(slot_of)) == (accounts["model"] > 0)
     fits = (sizes % part.width == 0) & (first_rows + sizes // part.width <= rows[slots])
     _require(is_whole.all() and fits.all(), part.store.replace("_", " "))
-    _fill(getattr(book.stores, part.store), rows, slots, first_rows, words, sizes)
+    _fill(getattr(book.stores, part.store), part.width, rows, slots, first_rows, words, sizes)
 
 
 def _require(holds: bool | np.bool_, what: str) -> None:
@@ -101,13 +103,20 @@ def _words(values: Packed) -> tuple[Ints, Ints]:
 
 
 @kernel
-def _fill(tables: Tables, rows: Ints, slots: Ints, first_rows: Ints, words: Ints, sizes: Ints) -> None:
+def _fill(tables: Tables, width: int, rows: Ints, slots: Ints, first_rows: Ints, words: Ints, sizes: Ints) -> None:
     for slot in range(len(rows)):
         if rows[slot]:
-            tables[slot] = np.zeros((rows[slot], tables[slot].shape[1]), np.int64)
+            tables[slot] = np.zeros((rows[slot], width), np.int64)
     at = 0
     for chunk, slot in enumerate(slots):
         cells = tables[slot][first_rows[chunk] :].ravel()
         for cell in range(sizes[chunk]):
             cells[cell] = words[at + cell]
         at += sizes[chunk]
+
+
+@kernel
+def _smooth(curves: Tables) -> None:
+    for slot in range(len(curves)):
+        if len(curves[slot]):
+            curves[slot] = with_smoothed(curves[slot])

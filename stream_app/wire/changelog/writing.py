@@ -39,7 +39,8 @@ def changes(
             else:
                 sellers, chunks, ends = retrained, np.zeros_like(retrained), np.full_like(retrained, _ALL_ROWS)
             if len(sellers):
-                values = _chunk_values(getattr(book.stores, part.store), slots[sellers], chunks * part.chunk_rows, ends)
+                tables = getattr(book.stores, part.store)
+                values = _chunk_values(tables, part.width, slots[sellers], chunks * part.chunk_rows, ends)
                 yield part.table, _keys(ord(part.kind), chunks, names.take(sellers)), values
     yield "accounts", pack([CHECKPOINT_KEY]), _row_values(np.array([checkpoint], np.int64))
 
@@ -80,27 +81,27 @@ def _keys(kind: int, chunks: Ints, names: Packed) -> Packed:
 def _row_values(words: Ints) -> Packed:
     out, bounds = np.empty(len(words) + words.size * MAX_VARINT_BYTES, np.uint8), np.zeros(len(words) + 1, np.int64)
     for row in range(len(words)):
-        bounds[row + 1] = _put_value(out, bounds[row], words, row, row + 1)
+        bounds[row + 1] = _put_value(out, bounds[row], words, words.shape[1], row, row + 1)
     return Packed(out[: bounds[-1]], bounds[:-1], bounds[1:])
 
 
 @kernel
-def _chunk_values(tables: Tables, slots: Ints, starts: Ints, ends: Ints) -> Packed:
+def _chunk_values(tables: Tables, width: int, slots: Ints, starts: Ints, ends: Ints) -> Packed:
     size = len(slots)
     for chunk, slot in enumerate(slots):
         size += tables[slot][starts[chunk] : ends[chunk]].size * MAX_VARINT_BYTES
     out, bounds = np.empty(size, np.uint8), np.zeros(len(slots) + 1, np.int64)
     for chunk, slot in enumerate(slots):
         table = tables[slot]
-        bounds[chunk + 1] = _put_value(out, bounds[chunk], table, starts[chunk], min(ends[chunk], len(table)))
+        bounds[chunk + 1] = _put_value(out, bounds[chunk], table, width, starts[chunk], min(ends[chunk], len(table)))
     return Packed(out[: bounds[-1]], bounds[:-1], bounds[1:])
 
 
 @kernel
-def _put_value(out: Bytes, at: int, table: Ints, start: int, end: int) -> int:
+def _put_value(out: Bytes, at: int, table: Ints, width: int, start: int, end: int) -> int:
     out[at] = STATE_FORMAT
     at += 1
     for row in range(start, end):
-        for column in range(table.shape[1]):
+        for column in range(width):
             at = put_varint(out, at, table[row, column])
     return at
