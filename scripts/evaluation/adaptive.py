@@ -1,10 +1,11 @@
 """Measures the adaptive policy on synthetic markets, against HYBRID and against hindsight."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from enum import StrEnum
 from itertools import product
-from statistics import fmean
+from statistics import fmean, stdev
 from typing import Annotated
 
 import typer
@@ -13,7 +14,7 @@ from scripts.evaluation.adaptive_profits import foresight_profit, frozen_profits
 from stream_app.logs.synthetic import Market
 
 _COST_LEVELS = {"low": 0.8, "middle": 1.05, "high": 1.3}
-_DAY_DRAWS, _SEEDS_APART = 10, 1000
+_SEEDS_APART = 1000
 
 
 class Table(StrEnum):
@@ -55,14 +56,24 @@ def missed_targets(lifts: dict[str, float]) -> list[str]:
     return [name for name, lift in needed.items() if lifts["adaptive"] < lift]
 
 
-def frozen_row(market: Market, table: Table) -> list[str]:
-    count = _DAY_DRAWS if table is Table.DAY else 1
+def part_of_hindsight(by_draw: list[dict[str, float]]) -> str:
+    """The ratio of the mean lifts, with its standard error if there are several draws."""
+    hindsight = fmean(each["hindsight"] for each in by_draw)
+    ratio = fmean(each["adaptive"] for each in by_draw) / hindsight
+    if len(by_draw) == 1:
+        return f"{ratio:.1%}"
+    spread = stdev(each["adaptive"] - ratio * each["hindsight"] for each in by_draw) / abs(hindsight)
+    return f"{ratio:.2%} ± {100 * spread / math.sqrt(len(by_draw)):.2f}"
+
+
+def frozen_row(market: Market, table: Table, day_draws: int) -> list[str]:
+    count = day_draws if table is Table.DAY else 1
     draws = [replace(market, seed=market.seed + draw * _SEEDS_APART) for draw in range(count)]
     profits = [frozen_profits(draw) for draw in draws]
     by_draw = [{name: profit / each["naive"] - 1 for name, profit in each.items()} for each in profits]
     lifts = {name: fmean(each[name] for each in by_draw) for name in by_draw[0]}
     cells = [f"{lifts[name]:+.1%}" for name in ("refund", "hybrid", "adaptive", "hindsight")]
-    cells += [f"{lifts['adaptive'] / lifts['hindsight']:.1%}", ", ".join(missed_targets(lifts))]
+    cells += [part_of_hindsight(by_draw), ", ".join(missed_targets(lifts))]
     if table is not Table.DAY:
         return cells
     if "hindsight" in missed_targets(lifts):
@@ -79,6 +90,8 @@ def live_row(market: Market) -> list[str]:
 def main(
     tables: Annotated[list[Table] | None, typer.Argument(help="Default: all.")] = None,
     seed: Annotated[int, typer.Option(help="The first market's seed. The next takes the next.")] = 1000,
+    draws: Annotated[int, typer.Option(min=1, help="How many draws each row of the day's table averages.")] = 10,
+    only: Annotated[str, typer.Option(help="Only the rows whose market and costs hold this, as in '06:00 high'.")] = "",
 ) -> None:
     for table in tables or Table:
         headings = ["market", "costs", "refund", "hybrid", "adaptive"]
@@ -86,7 +99,9 @@ def main(
         headings += ["draws on target"] if table is Table.DAY else []
         print(f"\n{table}\n\n| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
         for shape, level, market in markets(table, seed):
-            cells = live_row(market) if table is Table.LIVE else frozen_row(market, table)
+            if only not in f"{shape} {level}":
+                continue
+            cells = live_row(market) if table is Table.LIVE else frozen_row(market, table, draws)
             print(f"| {' | '.join([shape, level, *cells])} |", flush=True)
 
 
