@@ -112,11 +112,17 @@ def test_each_point_of_the_sweep_is_the_backtest_at_that_cost_scale():
     auctions = market_auctions(MARKET)
     sweep = {point.cost_scale: point.profit_micros for point in backtest(auctions, Options([0.2])).sweep}
     assert (min(sweep), max(sweep)) == (0, 1.5)
-    assert len(set(sweep[0].values())) == 1
-    for scale in (1, 1.5):
+    for scale in (0, 1, 1.5):
         totals = backtest(auctions, replace(QUICK, cost_scale=scale)).totals(0.2)
         profits = {policy: result.profit_micros for policy, result in totals.items()}
         assert sweep[scale] == pytest.approx(profits, rel=1e-4)
+
+
+def test_without_costs_every_policy_earns_what_naive_does():
+    totals = backtest(market_auctions(MARKET), replace(QUICK, cost_scale=0)).totals(0.2)
+    profits = {policy: result.profit_micros for policy, result in totals.items()}
+    assert profits.pop("adaptive") == pytest.approx(profits["naive"], rel=0.002)  # it may still scale its curve
+    assert set(profits.values()) == {profits["naive"]}
 
 
 def test_on_a_steady_market_the_fitted_mu_is_the_duals_and_refund_nears_the_bound():
