@@ -63,12 +63,12 @@ def revenue_peaks(reserves: Ints, revenues: Ints) -> Ints:
 
 
 @inlined
-def rows_up_to(table: Ints, limit: int) -> int:
-    """How many rows of a sorted table start with a value of at most `limit`."""
+def rows_up_to(table: Ints, column: int, limit: int) -> int:
+    """How many rows have a value of at most `limit` in a sorted column."""
     rows, span = 0, len(table) + 1
     while span > 1:  # without a branch, which the processor would guess wrongly half the time
         half = span >> 1
-        rows += half * (table[np.uint64(rows + half - 1), 0] <= limit)
+        rows += half * (table[np.uint64(rows + half - 1), column] <= limit)
         span -= half
     return rows
 
@@ -76,12 +76,12 @@ def rows_up_to(table: Ints, limit: int) -> int:
 @inlined
 def best_reserve(curve: Ints, cost: int) -> int:
     """r*(c), which is c itself above every observed bid."""
-    row = rows_up_to(curve, cost) - 1
+    row = rows_up_to(curve, FROM_COST, cost) - 1
     return max(cost, int(curve[row, RESERVE])) if row >= 0 else cost
 
 
 @inlined
 def best_revenue_reserve(peaks: Ints, floor: int) -> int:
     """The lowest observed top bid of at least `floor` that earns the most revenue, or `floor` if there is none."""
-    row = rows_up_to(peaks, floor - 1)
+    row = rows_up_to(peaks, 0, floor - 1)
     return int(peaks[row, 0]) if row < len(peaks) else floor

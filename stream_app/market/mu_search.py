@@ -79,7 +79,7 @@ def replayed_profits(costs: Ints, tops: Ints, seconds: Ints, curve: Ints, alpha:
 @inlined
 def _look_up_reserves(curve: Ints, cost: int, cost_factors: Floats, reserves: Floats) -> None:
     """c(μ) falls as μ rises, so one walk down the curve serves every lane."""
-    row = rows_up_to(curve, cost) - 1
+    row = rows_up_to(curve, FROM_COST, cost) - 1
     for lane in range(len(reserves)):
         effective = cost * cost_factors[lane]
         while row > 0 and curve[row, FROM_COST] - 1 >= effective:

@@ -4,7 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_app.market.curve import FROM_COST, RESERVE, best_reserve
-from stream_app.market.scaling import LEVEL_ONE, SMOOTHED, UNSCALED, best_reserve_at_level, curve_at_level
+from stream_app.market.scaling import (
+    LEVEL_ONE,
+    SMOOTHED,
+    SMOOTHED_FROM,
+    UNSCALED,
+    best_reserve_at_level,
+    curve_at_level,
+)
 from stream_app.market.training import fit_curves
 
 BIDS = st.lists(st.integers(0, 10**14) | st.integers(0, 30), min_size=1, max_size=30)
@@ -27,12 +34,20 @@ def test_smoothing_keeps_the_reserves_rising_between_the_same_ends(tops):
     curve = curve_of(tops)
     assert curve[[0, -1], SMOOTHED].tolist() == curve[[0, -1], RESERVE].tolist()
     assert (np.diff(curve[:, SMOOTHED]) >= 0).all()
+    assert curve[[0, -1], SMOOTHED_FROM].tolist() == curve[[0, -1], FROM_COST].tolist()
+    assert (np.diff(curve[:, SMOOTHED_FROM]) > 0).all()
+
+
+def test_neighbouring_smoothed_steps_differ_far_less_in_width():
+    curve = curve_of(np.random.default_rng(3).integers(10**6, size=20_000))
+    trained, smoothed = np.diff(curve[:, [FROM_COST, SMOOTHED_FROM]], n=2, axis=0).T
+    assert smoothed.std() < trained.std() / 3
 
 
 def test_a_smoothed_reserve_is_the_mean_over_nearby_costs():
     curve = curve_of(np.random.default_rng(1).lognormal(10, 0.4, 500).astype(np.int64))
     by_cost = np.array([best_reserve(curve, cost) for cost in range(curve[-1, RESERVE])])
-    middles = (curve[:-1, FROM_COST] + curve[1:, FROM_COST]) // 2
+    middles = (curve[:-1, SMOOTHED_FROM] + curve[1:, SMOOTHED_FROM]) // 2
     for middle, smoothed in zip(middles, curve[:-1, SMOOTHED], strict=True):
         reach = min(int(0.4 * by_cost[0]), middle, len(by_cost) - middle)
         assert smoothed == pytest.approx(by_cost[middle - reach : middle + reach].mean(), rel=1e-4)
