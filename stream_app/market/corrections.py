@@ -25,6 +25,7 @@ CORRECTION_FIELDS = [
 # Tuned on synthetic markets. T is the auctions expected in a period.
 _PACE = 0.8  # the recent low bid moves by up to this fraction of itself over √T
 _GAIN_MEMORY = 100.0  # a gain fades over this many √T auctions
+_CAP_HANDICAP = 0.0002  # the gain per auction, in low bids, that the cap must beat, or luck would often turn it on
 # So that freak bids are soon forgotten.
 _LOWEST_LEVEL, _HIGHEST_LEVEL, _LARGEST_GAIN = 0.5, 2.0, 100.0
 
@@ -59,7 +60,8 @@ def weigh_corrections(ledger: Record, model: Model, alpha: int, cost: int, top: 
     scaling_lead = (earned - _earned(other_scaling, effective, top, second)) / model.low_bid
     capping_lead = (earned - _earned(other_capping, effective, top, second)) / model.low_bid
     ledger.scaling_gain = _with_gain(ledger.scaling_gain, scaling_lead if is_scaled else -scaling_lead, root)
-    ledger.capping_gain = _with_gain(ledger.capping_gain, capping_lead if is_capped else -capping_lead, root)
+    capping_gain = (capping_lead if is_capped else -capping_lead) - _CAP_HANDICAP
+    ledger.capping_gain = _with_gain(ledger.capping_gain, capping_gain, root)
 
     recent = _recent_low_bid(ledger, model.low_bid)
     ledger.recent_low_bid = recent * (1 + _PACE / root * (LOW_QUANTILE - (top < recent)))

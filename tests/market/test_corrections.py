@@ -49,6 +49,12 @@ def test_the_cap_is_used_where_costs_follow_quality():
     assert corrections_after(market_auctions(replace(STEADY, cost_quality=1)))[1]
 
 
+def test_luck_seldom_turns_the_cap_on_where_costs_say_nothing_of_bids():
+    book = book_after(market_auctions(replace(STEADY, auctions=800_000, sellers=20, skew=0)))
+    _, are_capped = live_corrections(book, np.arange(20))
+    assert are_capped.sum() <= 3
+
+
 def test_the_cap_is_not_used_where_it_would_undersell_to_a_rich_buyer():
     auctions = market_auctions(STEADY)
     auctions.numbers["top"] = np.where(np.arange(len(auctions)) % 4, 2_000_000, 6_000_000)
