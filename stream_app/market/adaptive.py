@@ -27,16 +27,16 @@ STEERING_FIELDS = [
 ]
 
 # Tuned on synthetic markets. T is the auctions expected in a period.
-_SLOPE = 0.4  # mean costs that an auction adds to the bank, per unit of discount, while sales are brisk
-_BRISK_MATCH_RATE, _SLOWEST_PACE = 0.45, 0.02  # below this rate, an auction counts for less
-_MEMORY = 4.0  # the base and the pace average over this many √T auctions
+_SLOPE = 0.5  # mean costs that an auction adds to the bank, per unit of discount, while sales are brisk
+_BRISK_MATCH_RATE, _SLOWEST_PACE = 0.56, 0.02  # below this rate, an auction counts for less
+_MEMORY = 3.7  # the base and the pace average over this many √T auctions
 _LOWEST_BALANCE, _HIGHEST_BALANCE = -1.0, 2.0  # so that one freak bid or cost is soon forgotten
-_LAG_UNDONE, _LARGEST_LEAD = 0.4, 0.5  # the wave is learned this part of the base's lag earlier, up to so many radians
-_HASTE = 1.1  # repay a little faster than is needed
+_LAG_UNDONE, _LARGEST_LEAD = 0.5, 0.5  # the wave is learned this part of the base's lag earlier, up to so many radians
+_HASTE = 1.2  # repay a little faster than is needed
 # Mean costs to repay on top of the bank, per √(auctions until a deadline). Bad luck costs most at the close.
 _CLOSING_MARGIN, _EARLIER_MARGIN = 0.24, 0.12
 # The discount added while the bank is empty, which would waste a good sale's surplus, and the debt that halves it.
-_BOLDNESS, _CUSHION = 0.2, 1.5
+_BOLDNESS, _CUSHION = 0.22, 1.5
 _MAX_STEP, _MAX_TRAVEL = 0.02, 400.0  # the most that μ moves in an auction, and in T auctions
 
 # When the bank might next be empty, as the part of the period that is then left. The first is the close.
