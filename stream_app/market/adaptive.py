@@ -1,8 +1,9 @@
 """Steers the adaptive policy's μ so that its bank is empty at the close: what is left there is profit given away.
 
-It reckons in the *discount* 1 − c(μ)/c, to which the bank responds evenly at any μ and α. The *balance* is the discount
-at which sales' shares would just cover their costs. It is tracked as a base, which follows the market, plus one wave
-per period, which is learned from earlier periods. The discount is the balance ahead, less what pays off the bank.
+It reckons in the *discount* 1 − c(μ)/c, eased where it is deep, so that the bank responds evenly at any μ and α. The
+*balance* is the discount at which sales' shares would just cover their costs. It is tracked as a base, which follows
+the market, plus one wave per period, which is learned from earlier periods. The discount is the balance ahead, less
+what pays off the bank.
 """
 
 import math
@@ -28,6 +29,7 @@ STEERING_FIELDS = [
 
 # Tuned on synthetic markets. T is the auctions expected in a period.
 _SLOPE = 0.5  # mean costs that an auction adds to the bank, per unit of discount, while sales are brisk
+_DEEP = 0.5  # past this discount most items sell already, so more of it does less
 _BRISK_MATCH_RATE, _SLOWEST_PACE = 0.56, 0.02  # below this rate, an auction counts for less
 _MEMORY = 3.7  # the base and the pace average over this many √T auctions
 _LOWEST_BALANCE, _HIGHEST_BALANCE = -1.0, 2.0  # so that one freak bid or cost is soon forgotten
@@ -56,7 +58,7 @@ def start_steering(ledger: Record, refund_mu: int, alpha: int) -> None:
     if not ledger.steering:
         ledger.steering, ledger.pace = 1, 1.0
         ledger.mu, ledger.unrounded_mu = refund_mu, refund_mu / MU_ONE
-        ledger.base = discount_at(ledger.unrounded_mu, alpha)
+        ledger.base = _eased(discount_at(ledger.unrounded_mu, alpha))
 
 
 @inlined
@@ -85,12 +87,13 @@ def steer(ledger: Record, model: Model, alpha: int, is_sold: bool, period_left: 
 
     ledger.pace += (is_sold / _BRISK_MATCH_RATE - ledger.pace) / (_MEMORY * math.sqrt(expected))
     pace = within(ledger.pace, _SLOWEST_PACE, 1.0)
-    observed = discount_at(ledger.mu / MU_ONE, alpha) - (ledger.shortfall - previous) / (_SLOPE * pace * mean_cost)
+    discount = _eased(discount_at(ledger.mu / MU_ONE, alpha))
+    observed = discount - (ledger.shortfall - previous) / (_SLOPE * pace * mean_cost)
     _track_balance(ledger, observed, _MEMORY * math.sqrt(expected / pace), expected, sin, cos)
 
     debt = bank / mean_cost
     affordable = _affordable_discount(ledger, debt, pace * expected, period_left, _wave_until_close(ledger, sin, cos))
-    wanted = _mu_at(within(affordable + _BOLDNESS * math.sqrt(pace) / (1 + debt / _CUSHION), 0.0, 1.0), alpha)
+    wanted = _mu_at(_uneased(affordable + _BOLDNESS * math.sqrt(pace) / (1 + debt / _CUSHION)), alpha)
     step = min(_MAX_STEP, _MAX_TRAVEL / expected)
     ledger.unrounded_mu = within(wanted, ledger.unrounded_mu - step, ledger.unrounded_mu + step)
     ledger.mu = round(ledger.unrounded_mu * MU_ONE)
@@ -130,6 +133,19 @@ def _affordable_discount(ledger: Record, debt: float, expected: float, period_le
 def _wave_until_close(ledger: Record, sin: float, cos: float) -> float:
     """The wave's integral from an angle on, in discount × periods."""
     return float(ledger.wave_sin * (cos - 1) - ledger.wave_cos * sin) / (2 * math.pi)
+
+
+@inlined
+def _eased(discount: float) -> float:
+    past = max(discount - _DEEP, 0.0)
+    return discount - past * past / 2
+
+
+@inlined
+def _uneased(eased: float) -> float:
+    """The inverse, within 0 and 1."""
+    eased = within(eased, 0.0, _eased(1.0))
+    return eased if eased <= _DEEP else _DEEP + 1 - math.sqrt(1 - 2 * (eased - _DEEP))
 
 
 @inlined

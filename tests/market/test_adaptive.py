@@ -59,6 +59,11 @@ def test_after_a_rich_morning_it_comes_near_the_best_schedule_of_mu():
     assert 0.98 < frozen_profits(market)["adaptive"] / foresight_profit(market) < 1
 
 
+def test_it_does_not_overrate_a_rich_evening_in_which_nearly_everything_sells():
+    lift = lifts(replace(STEADY, auctions=160_000, sellers=4, skew=0, cost_level=1.05, wave=0.3, wave_peak=18))
+    assert lift["adaptive"] > 0.99 * lift["hindsight"]
+
+
 def test_the_learned_wave_peaks_within_half_an_hour_of_the_markets():
     market = Market(auctions=168_000, sellers=4, skew=0, days=2.1, seed=24, cost_level=1.1, wave=0.3, wave_peak=6)
     ledgers = settled(market_auctions(market))[0].ledgers[:4, LIVE]
