@@ -7,7 +7,7 @@ RUN pip install --no-cache-dir /src && rm -r /src && useradd --create-home revsh
 USER revshare
 WORKDIR /home/revshare
 # Compile the engine now, so that a container starts in seconds. numba compiles again on another kind of processor.
-RUN python -c "from stream_app.streaming.warm_up import warm_up; warm_up()"
+RUN python -c "from stream_app.worker.warm_up import warm_up; warm_up()"
 
 ENTRYPOINT ["revshare"]
 CMD ["--help"]

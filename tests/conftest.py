@@ -7,7 +7,7 @@ from hypothesis import settings
 from stream_app.broker.jars import KAFKA_VERSION
 from stream_app.broker.node import KafkaNode
 from stream_app.support.processes import free_ports
-from tests.streaming.harness import Exchange
+from tests.worker.harness import Exchange
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

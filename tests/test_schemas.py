@@ -8,12 +8,13 @@ from jsonschema import Draft202012Validator
 
 from stream_app.engine.inputs import Close
 from stream_app.engine.records import PeriodClose, SellerModel, Window
+from stream_app.engine.rejections import Reason, Rejection
 from stream_app.market.money import MAX_AMOUNT
-from stream_app.streaming.idle import close_record
-from stream_app.wire.auction import Auction, Bid
-from stream_app.wire.decode import decode
-from stream_app.wire.limits import MAX_BIDS, MAX_TEXT_LENGTH
-from stream_app.wire.rejections import Reason, Rejected, Rejection, TopicPosition, rejected
+from stream_app.wire.input.auction import Auction, Bid
+from stream_app.wire.input.decode import decode
+from stream_app.wire.input.limits import MAX_BIDS, MAX_TEXT_LENGTH
+from stream_app.wire.output.orders import close_record
+from stream_app.wire.output.rejections import Rejected, TopicPosition, rejected
 from tests.markets import CLOSE, MONDAY, as_lines, auction, command, market, run, settings
 from tests.wire.settlement_record import Settlement
 

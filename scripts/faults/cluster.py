@@ -9,8 +9,8 @@ from pathlib import Path
 from scripts.faults.faulty_worker import TRIGGER_VARIABLE
 from stream_app.broker.node import KafkaNode
 from stream_app.broker.worker_process import WorkerProcess
-from stream_app.streaming.deployment import Deployment
 from stream_app.support.processes import LOOPBACK, free_ports
+from stream_app.worker.deployment import Deployment
 
 # Changelogs roll and are compacted within seconds, so restores meet compacted logs.
 _PROPERTIES = {"log.roll.ms": 10_000, "log.cleaner.backoff.ms": 2000, "group.min.session.timeout.ms": 1000}

@@ -14,7 +14,8 @@ from aiokafka.errors import KafkaError
 
 from stream_app.cli.main import main
 from stream_app.engine import retraining, step
-from stream_app.streaming import partition, restore, transaction
+from stream_app.kafka import transaction
+from stream_app.worker import partition, restore
 
 TRIGGER_VARIABLE = "FAULT_TRIGGER"
 _SIGNALS = {"kill": signal.SIGKILL, "terminate": signal.SIGTERM, "pause": signal.SIGSTOP}

@@ -22,19 +22,18 @@ from stream_app.analysis.simulation import simulate_log
 from stream_app.cli.config import load_config
 from stream_app.cli.logging_setup import silence_libraries
 from stream_app.engine.inputs import Auctions
+from stream_app.kafka.clients import Unreachable
+from stream_app.kafka.reading import partitions_of, total_lag
 from stream_app.logs.log import LogOptions, open_log
 from stream_app.logs.synthetic import Market, write_market
 from stream_app.market.policies import POLICIES
-from stream_app.streaming.clients import Unreachable
-from stream_app.streaming.deployment import Deployment
-from stream_app.streaming.offsets import total_lag
-from stream_app.streaming.reading import partitions_of
-from stream_app.streaming.replaying import Pace, replay_log
-from stream_app.streaming.topics import Topic
-from stream_app.streaming.warm_up import warm_up
+from stream_app.operations.replay import Pace, replay_log
 from stream_app.support.errors import RevshareError
 from stream_app.support.packed import Packed, pack
-from stream_app.wire.decode import decode
+from stream_app.wire.input.decode import decode
+from stream_app.worker.deployment import Deployment
+from stream_app.worker.topics import Topic
+from stream_app.worker.warm_up import warm_up
 
 _SELLERS = 60
 _SLICE_SECONDS = 2

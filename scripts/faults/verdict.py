@@ -7,10 +7,10 @@ from pathlib import Path
 import msgspec
 
 from stream_app.analysis.audit import Auditor
-from stream_app.streaming.deployment import Deployment
-from stream_app.streaming.reading import read_to_end
-from stream_app.streaming.topics import Topic
+from stream_app.kafka.reading import read_to_end
 from stream_app.support.errors import RevshareError
+from stream_app.worker.deployment import Deployment
+from stream_app.worker.topics import Topic
 
 _ROLLUP_SECONDS = 60
 

@@ -15,10 +15,10 @@ from scripts.speed.peers.job import NEW_ACCOUNT, settle
 from scripts.speed.rig import PARTITIONS, Rig
 from scripts.speed.sampling import Run, watch, watch_workers
 from stream_app.analysis.audit import Auditor
-from stream_app.streaming.clients import open_admin, open_consumer
-from stream_app.streaming.reading import fetch_until, read_to_end
-from stream_app.streaming.topics import Topic
+from stream_app.kafka.clients import open_admin, open_consumer
+from stream_app.kafka.reading import fetch_until, read_to_end
 from stream_app.support.errors import RevshareError
+from stream_app.worker.topics import Topic
 
 PEERS = ("faust", "quix", "passthrough")
 _PEER_SECONDS = 20  # a slow peer is measured on as much of the topic as it gets through

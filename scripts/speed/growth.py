@@ -12,7 +12,7 @@ from scripts.speed.measures import Bench, Figures
 from scripts.speed.rig import Rig, rig_for, standard_market
 from scripts.speed.sampling import watch_workers
 from stream_app.logs.log import LogOptions, open_log
-from stream_app.streaming.replaying import Pace, replay_log
+from stream_app.operations.replay import Pace, replay_log
 
 _SELLERS = 10_000
 _SMALL_CAPS = "history_cap = 100\nremembered_ids = 100\nmetrics_window = '4h'"

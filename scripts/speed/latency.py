@@ -7,14 +7,14 @@ from collections import defaultdict
 import numpy as np
 
 from scripts.speed.rig import PARTITIONS, Rig
+from stream_app.kafka.aiokafka_seam import whole_batches
+from stream_app.kafka.clients import open_consumer, open_producer
+from stream_app.kafka.topics import partition_of
+from stream_app.kafka.transaction import Outbox
 from stream_app.logs.log import LogOptions, open_log
-from stream_app.streaming.aiokafka_seam import whole_batches
-from stream_app.streaming.clients import open_consumer, open_producer
-from stream_app.streaming.provisioning import provision
-from stream_app.streaming.topics import Topic, partition_of
-from stream_app.streaming.transaction import Outbox
 from stream_app.support.compiled import Floats
 from stream_app.support.packed import pack
+from stream_app.worker.topics import Topic, provision
 
 _TICK_SECONDS = 0.015
 
@@ -30,14 +30,14 @@ async def latencies(rig: Rig, rate: float) -> Floats:
     keys, values = pack(list(map(str.encode, sellers))), pack([value for _, own in chunks for value in own])
     homes = {seller: partition_of(seller, PARTITIONS) for seller in set(sellers)}
     partitions, due = np.array([homes[seller] for seller in sellers]), np.arange(len(sellers)) / rate
-    layout, arrivals = await provision(rig.deployment), defaultdict[int, list[Floats]](list)
+    topics, arrivals = await provision(rig.deployment), defaultdict[int, list[Floats]](list)
     del chunks, sellers
 
     async def produce(started: float) -> None:
         sent = 0
         while sent < len(due):
             await asyncio.sleep(_TICK_SECONDS)
-            end, outbox = int(np.searchsorted(due, time.monotonic() - started)), Outbox(layout)
+            end, outbox = int(np.searchsorted(due, time.monotonic() - started)), Outbox(topics)
             for number in range(PARTITIONS):
                 rows = sent + np.flatnonzero(partitions[sent:end] == number)
                 outbox.add(Topic.AUCTIONS, number, keys.take(rows), values.take(rows))
@@ -59,6 +59,6 @@ async def latencies(rig: Rig, rate: float) -> Floats:
             open_consumer(rig.deployment, value_deserializer=whole_batches) as consumer,
             asyncio.timeout(due[-1] + 120),
         ):
-            consumer.assign(rig.partitions(Topic.SETTLEMENTS.of(rig.deployment)))
+            consumer.assign(rig.partitions(rig.deployment.topic(Topic.SETTLEMENTS)))
             await asyncio.gather(produce(started := time.monotonic()), consume(started))
     return np.concatenate([np.concatenate(times) - due[partitions == number] for number, times in arrivals.items()])

@@ -16,8 +16,8 @@ from scripts.speed.rig import rig_for, standard_market
 from stream_app.broker.node import KafkaNode
 from stream_app.cli.logging_setup import silence_libraries
 from stream_app.cli.terminal import notify
-from stream_app.streaming.warm_up import warm_up
 from stream_app.support.processes import free_ports
+from stream_app.worker.warm_up import warm_up
 
 _ALL = (measures.throughput, measures.shapes, measures.latency, measures.idle)
 _MEASURES = {each.__name__: each for each in (*_ALL, growth.long_log, growth.many_sellers, growth.ageing)}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import psutil
 
 from scripts.speed.rig import Rig
-from stream_app.streaming.clients import open_admin
+from stream_app.kafka.clients import open_admin
 from stream_app.support.errors import RevshareError
 
 _EVERY_SECONDS = 0.05

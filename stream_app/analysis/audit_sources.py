@@ -14,7 +14,7 @@ from stream_app.analysis.audit_records import AuditFailure
 from stream_app.support.errors import RevshareError
 
 if TYPE_CHECKING:
-    from stream_app.streaming.deployment import Deployment
+    from stream_app.worker.deployment import Deployment
 
 Visitor = Callable[[bytes], None]
 _GZIP_MAGIC = b"\x1f\x8b"
@@ -41,8 +41,8 @@ def visit_file(path: Path, visit: Visitor, on_progress: Callable[[float], None] 
 
 async def visit_topic(deployment: "Deployment", visit: Visitor) -> None:
     """All that is committed now."""
-    from stream_app.streaming.reading import read_to_end  # reading a file needs neither Kafka's client nor numba
-    from stream_app.streaming.topics import Topic
+    from stream_app.kafka.reading import read_to_end
+    from stream_app.worker.topics import Topic
 
     async with aclosing(read_to_end(deployment, Topic.SETTLEMENTS)) as batches:  # type: ignore[type-var]
         async for records in batches:

@@ -15,9 +15,9 @@ from stream_app.engine.records import Totals
 from stream_app.engine.rules import Rules
 from stream_app.engine.step import Outcome, step_in_place
 from stream_app.logs.log import Chunk, Log
+from stream_app.wire.output.rejections import FilePosition, Rejected, rejected
+from stream_app.wire.output.settlements import settlement_values
 from stream_app.wire.refusals import refusals
-from stream_app.wire.rejections import FilePosition, Rejected, rejected
-from stream_app.wire.settlements import settlement_values
 
 OUTPUTS = ("settlements.jsonl", "metrics.jsonl", "rejected.jsonl")
 _encode_lines = msgspec.json.Encoder().encode_lines

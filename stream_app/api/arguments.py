@@ -10,10 +10,10 @@ import numpy as np
 from pydantic import ValidationError
 
 from stream_app.engine.rules import Rules
-from stream_app.streaming.deployment import Deployment
 from stream_app.support.clock import now_ms
 from stream_app.support.errors import RevshareError
-from stream_app.wire.decode import Decoded, decode
+from stream_app.wire.input.decode import Decoded, decode
+from stream_app.worker.deployment import Deployment
 
 JsonRecord = Mapping[str, Any] | str | bytes
 

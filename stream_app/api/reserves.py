@@ -7,9 +7,9 @@ import msgspec
 from stream_app.api.arguments import JsonRecord, as_json
 from stream_app.engine import models
 from stream_app.engine.records import FORMAT, Published, SellerModel
+from stream_app.engine.rejections import Rejection
 from stream_app.support.errors import RevshareError
-from stream_app.wire.amounts import read_micros
-from stream_app.wire.rejections import Rejection
+from stream_app.wire.input.amounts import read_micros
 
 
 def reserve_micros(record: JsonRecord, *, cost: float | Decimal | str | None = None) -> int:

@@ -13,8 +13,8 @@ from stream_app.engine.book import Book
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import Close
 from stream_app.engine.step import step_in_place
+from stream_app.wire.output.settlements import settlement_values
 from stream_app.wire.refusals import refusals
-from stream_app.wire.settlements import settlement_values
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
+from stream_app.engine.rejections import quoted
 from stream_app.engine.rules import Contract, Rules
-from stream_app.streaming.deployment import Deployment
 from stream_app.support.errors import RevshareError, UsageError
-from stream_app.wire.rejections import quoted
+from stream_app.worker.deployment import Deployment
 
 
 class Config(NamedTuple):

@@ -37,9 +37,9 @@ def demo(
     from stream_app.cli.config import load_config
     from stream_app.cli.demo_run import run_demo
     from stream_app.logs.synthetic import Market, write_market
-    from stream_app.streaming.replaying import Pace
-    from stream_app.streaming.warm_up import warm_up
+    from stream_app.operations.replay import Pace
     from stream_app.support.processes import free_ports
+    from stream_app.worker.warm_up import warm_up
 
     configured = load_config(config).deployment
     with ExitStack() as stack:

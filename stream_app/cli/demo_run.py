@@ -11,15 +11,13 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 
 from stream_app.broker.worker_process import WorkerProcess
-from stream_app.cli.live_table import LatestWindows
+from stream_app.cli.live_table import LatestWindows, follow_windows
 from stream_app.cli.terminal import notices, results
+from stream_app.kafka.reading import partitions_of, read_to_end, total_lag
 from stream_app.logs.log import Log
-from stream_app.streaming.deployment import Deployment
-from stream_app.streaming.offsets import total_lag
-from stream_app.streaming.reading import partitions_of, read_to_end
-from stream_app.streaming.replaying import Pace, replay_log
-from stream_app.streaming.topics import Topic
-from stream_app.streaming.watching import follow_windows
+from stream_app.operations.replay import Pace, replay_log
+from stream_app.worker.deployment import Deployment
+from stream_app.worker.topics import Topic
 
 _POLL_SECONDS = 0.05
 _CLOSE = b'{"type":"close"'

@@ -1,13 +1,19 @@
-"""The lift tables of the latest metrics windows, one for each currency."""
+"""Follows the metrics topic, and shows the latest window of each currency."""
 
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Iterable
 from datetime import timedelta
 
+import msgspec
 from rich.console import Group, RenderableType
 
 from stream_app.cli.lift_table import lift_table
 from stream_app.engine.periods import EPOCH
 from stream_app.engine.records import Window
+from stream_app.kafka.reading import follow
+from stream_app.worker.deployment import Deployment
+from stream_app.worker.topics import Topic
+
+_decode = msgspec.json.Decoder(Window).decode
 
 
 class LatestWindows:
@@ -44,3 +50,10 @@ def _title(window: Window) -> str:
     start, end = (EPOCH + timedelta(milliseconds=edge) for edge in (window.window_start, window.window_end))
     span = f"{start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M} UTC"
     return f"{window.seller or 'Exchange'}: {window.auctions:,} auctions in {window.currency}, {span}"
+
+
+async def follow_windows(deployment: Deployment, seller: str | None, backlog: int) -> AsyncIterator[list[Window]]:
+    """Yields an empty list when there is nothing new."""
+    key = (seller or "").encode(errors="replace")
+    async for records in follow(deployment, Topic.METRICS, backlog):
+        yield [_decode(record.value) for record in records if record.key == key]

@@ -13,7 +13,7 @@ from stream_app.cli.terminal import notify, results
 
 if TYPE_CHECKING:
     from stream_app.engine.records import Window
-    from stream_app.streaming.deployment import Deployment
+    from stream_app.worker.deployment import Deployment
 
 Updates = AsyncIterator[list["Window"]]
 
@@ -35,8 +35,8 @@ def monitor(
 
 
 async def _updates(deployment: "Deployment", seller: str | None, backlog: int) -> Updates:
-    from stream_app.streaming.reading import MissingTopic
-    from stream_app.streaming.watching import follow_windows
+    from stream_app.cli.live_table import follow_windows
+    from stream_app.kafka.reading import MissingTopic
 
     has_said = False
     while True:

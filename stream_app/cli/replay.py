@@ -28,7 +28,7 @@ def replay(
 ) -> None:
     """Send logs to the auctions topic, in time order. Rows that cannot be read go to the rejected topic."""
     from stream_app.cli.config import load_config
-    from stream_app.streaming.replaying import Pace, replay_log
+    from stream_app.operations.replay import Pace, replay_log
 
     deployment = load_config(config, broker=broker, topic_prefix=topic_prefix).deployment
     with reading(logs, log_options) as log, progress_bar("Replaying", log.auction_count) as advance:

@@ -9,14 +9,13 @@ import threading
 from typing import NoReturn
 
 from stream_app.engine.rules import Rules
-from stream_app.streaming.deployment import Deployment
-from stream_app.streaming.provisioning import provision
-from stream_app.streaming.topics import Layout
-from stream_app.streaming.warm_up import warm_up
-from stream_app.streaming.worker import Worker
 from stream_app.support.errors import RevshareError
 from stream_app.support.processes import stop_signals
 from stream_app.web.site import Site, add_routes, open_site
+from stream_app.worker.deployment import Deployment
+from stream_app.worker.topics import Topics, provision
+from stream_app.worker.warm_up import warm_up
+from stream_app.worker.worker import Worker
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +25,7 @@ _SWITCH_SECONDS = 0.0005  # how long the event loop waits for the GIL at each st
 
 def serve(rules: Rules, deployment: Deployment, accept_lost_input: bool) -> NoReturn:
     site = open_site(deployment)
-    layout = asyncio.run(provision(deployment))
+    topics = asyncio.run(provision(deployment))
     notice = threading.Timer(_SLOW_START_SECONDS, log.info, ["Compiling the engine; later starts will skip this"])
     notice.daemon = True
     notice.start()
@@ -36,18 +35,18 @@ def serve(rules: Rules, deployment: Deployment, accept_lost_input: bool) -> NoRe
     gc.freeze()
     gc.set_threshold(200_000)
     sys.setswitchinterval(_SWITCH_SECONDS)
-    status = asyncio.new_event_loop().run_until_complete(_run(layout, rules, site, accept_lost_input))
+    status = asyncio.new_event_loop().run_until_complete(_run(topics, rules, site, accept_lost_input))
     logging.shutdown()
     sys.stdout.flush()
     os._exit(status)  # Faust's consumer thread never ends while Kafka is away
 
 
-async def _run(layout: Layout, rules: Rules, site: Site, accept_lost_input: bool) -> int:
-    worker = Worker(layout, rules, site.socket, site.url, accept_lost_input)
+async def _run(topics: Topics, rules: Rules, site: Site, accept_lost_input: bool) -> int:
+    worker = Worker(topics, rules, site.socket, site.url, accept_lost_input)
     add_routes(worker, site)
     for stop_signal in stop_signals():
         asyncio.get_running_loop().add_signal_handler(stop_signal, worker.stop)
-    log.info("Worker on Kafka at %s; dashboard at %s", layout.deployment.broker, site.url)
+    log.info("Worker on Kafka at %s; dashboard at %s", topics.cluster.broker, site.url)
     try:
         await worker.run()
     except Exception as error:

@@ -4,22 +4,14 @@ import re
 from decimal import Decimal
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from stream_app.engine.periods import PeriodName
 from stream_app.market.money import MAX_AMOUNT
 from stream_app.market.policies import PolicyName
+from stream_app.support.settings import Duration, Section, duration_ms
 
-_UNIT_MS = {"s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000, "w": 604_800_000}
-_MAX_DURATION_MS = 3660 * _UNIT_MS["d"]
 _MAX_PANES = 1000
-
-
-def duration_ms(text: object) -> int:
-    match = re.fullmatch(r"([0-9]{1,9}) ?([smhdw])", text) if isinstance(text, str) else None
-    if not match or not 0 < (length := int(match[1]) * _UNIT_MS[match[2]]) <= _MAX_DURATION_MS:
-        raise ValueError('should be a duration such as "90s", "15m", "1h" or "7d", up to ten years')
-    return length
 
 
 def _currency(text: str) -> str:
@@ -28,12 +20,7 @@ def _currency(text: str) -> str:
     return text.upper()
 
 
-Duration = Annotated[int, BeforeValidator(duration_ms)]  # written as text, held as milliseconds
 Alpha = Annotated[Decimal, Field(ge=0, le=Decimal("0.9999"), decimal_places=6)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
 
 
 class Contract(Section):
@@ -54,7 +41,7 @@ class Rules(Section):
     metrics_window: Duration = duration_ms("24h")
     metrics_step: Duration = duration_ms("1h")
     contract: Contract = Contract()
-    sellers: dict[str, Contract] = {}
+    sellers: dict[str, Contract] = Field(default_factory=dict)
 
     def contract_of(self, seller: str) -> Contract:
         return self.sellers.get(seller, self.contract)

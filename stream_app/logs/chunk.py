@@ -12,9 +12,9 @@ from stream_app.engine.inputs import AUCTION, Auctions
 from stream_app.logs.arrow_texts import from_series
 from stream_app.logs.scratch import Scratch
 from stream_app.support.packed import Packed, pack, writable
-from stream_app.wire.auction import Auction
-from stream_app.wire.decode import auctions_in
-from stream_app.wire.rejections import FilePosition
+from stream_app.wire.input.auction import Auction
+from stream_app.wire.input.decode import auctions_in
+from stream_app.wire.output.rejections import FilePosition
 
 FILE_SHIFT = 40  # a position is its file's index, above this many bits that count within the file
 VERBATIM = -1  # as `part`: the record can be sent as it is. Other values number the auctions read from it.

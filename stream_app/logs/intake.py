@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from stream_app.engine.rejections import Reason, Rejection
 from stream_app.logs.arrow_texts import to_series
 from stream_app.logs.cells.faults import as_rejection
 from stream_app.logs.chunk import FILE_SHIFT, NUMBERS, VERBATIM
@@ -15,8 +16,7 @@ from stream_app.logs.scratch import Scratch
 from stream_app.logs.sorting import Sorter
 from stream_app.support.clock import now_ms
 from stream_app.support.compiled import Ints
-from stream_app.wire.decode import Decoded, decode
-from stream_app.wire.rejections import Reason, Rejection
+from stream_app.wire.input.decode import Decoded, decode
 
 _CLOSE = Rejection(Reason.INVALID_FIELD, "a close order has no place in time order, so a log cannot hold one")
 

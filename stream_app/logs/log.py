@@ -7,6 +7,7 @@ from pathlib import Path
 
 import polars as pl
 
+from stream_app.engine.rejections import Reason, Rejection
 from stream_app.logs.cells.conventions import surveyed
 from stream_app.logs.cells.grouping import Grouper
 from stream_app.logs.cells.rows import read_rows
@@ -19,7 +20,7 @@ from stream_app.logs.sorting import Sorter
 from stream_app.logs.source import Source, check_readable, open_source
 from stream_app.logs.tables import BATCH_ROWS, Table
 from stream_app.support.errors import RevshareError
-from stream_app.wire.rejections import Reason, Rejected, Rejection, rejected
+from stream_app.wire.output.rejections import Rejected, rejected
 
 __all__ = ["Chunk", "Log", "LogOptions", "open_log"]
 

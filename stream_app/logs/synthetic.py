@@ -44,8 +44,8 @@ def market_auctions(market: Market) -> "Auctions":
     from stream_app.engine.inputs import AUCTION, Auctions
     from stream_app.logs.arrow_texts import from_series
     from stream_app.market.money import ABSENT
-    from stream_app.wire.amounts import micros_of
-    from stream_app.wire.columns import Bids, with_bids
+    from stream_app.wire.input.amounts import micros_of
+    from stream_app.wire.input.columns import Bids, with_bids
 
     parts = []
     for block in draw_blocks(market):

@@ -7,3 +7,7 @@ class RevshareError(Exception):
 
 class UsageError(RevshareError):
     """A flag that is wrong in itself. Commands exit with status 2."""
+
+
+class UnusableState(RevshareError):
+    """Going on could lose or double a payout, so the worker stops."""

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from aiohttp import web
 
-from stream_app.streaming.worker import Worker
 from stream_app.support.charts import CHART_LIBRARY
 from stream_app.web.peers import Peers
 from stream_app.web.replies import Refusal, json_reply
 from stream_app.web.report import LARGEST_SELLERS, LargeSeller, Report, own_report
+from stream_app.worker.worker import Worker
 
 _STATIC = Path(__file__).parent / "static"
 _CONTENT_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
@@ -48,10 +48,10 @@ def _overview(worker: Worker, reports: list[Report]) -> dict[str, object]:
     rejections = filter(None, chain.from_iterable(zip_longest(*(report.rejections for report in reports))))
     alphas = [float(contract.alpha) for contract in (rules.contract, *rules.sellers.values())]
     return {
-        "topic_prefix": worker.layout.deployment.topic_prefix,
+        "topic_prefix": worker.topics.cluster.topic_prefix,
         "policy": rules.contract.policy,
         "alphas": sorted({min(alphas), alphas[0], max(alphas)}),
-        "partitions": [served.get(number) for number in range(worker.layout.input_partitions)],
+        "partitions": [served.get(number) for number in range(worker.topics.input_partitions)],
         "settled_by_worker": {report.url: report.auctions_settled for report in reports},
         "sellers": sum(report.sellers for report in reports),
         "largest": list(islice(largest, LARGEST_SELLERS)),

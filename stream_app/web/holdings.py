@@ -5,7 +5,7 @@ While it is out of touch with its group it has none, since another worker may al
 
 from stream_app.engine.book import Book
 from stream_app.engine.exchange import Exchange
-from stream_app.streaming.worker import Worker
+from stream_app.worker.worker import Worker
 
 
 def held_books(worker: Worker) -> dict[int, Book]:

@@ -14,12 +14,12 @@ from aiohttp import web
 from msgspec import Struct
 
 from stream_app.engine.book import Book
+from stream_app.engine.rejections import quoted
 from stream_app.engine.snapshots import SellerAccount, seller_account
-from stream_app.streaming.worker import Worker
 from stream_app.web.holdings import held_books
 from stream_app.web.peers import Peers, unserved
 from stream_app.web.replies import Refusal, json_reply, parameters
-from stream_app.wire.rejections import quoted
+from stream_app.worker.worker import Worker
 
 _OWN_PAGE = "/private/sellers"
 _USUAL_LIMIT, _MAX_LIMIT = 100, 1000
@@ -69,7 +69,7 @@ def listing_routes(worker: Worker, peers: Peers) -> list[web.RouteDef]:
         path = _path(_OWN_PAGE, after, limit)
         pages = await asyncio.gather(own_page(after, limit), *(peers.ask(url, path, OwnPage) for url in peers.urls()))
         served = [number for page in pages for number in page.partitions]
-        for number in range(worker.layout.input_partitions):
+        for number in range(worker.topics.input_partitions):
             if served.count(number) != 1:
                 raise unserved(number)
         accounts = list(heapq.merge(*(page.accounts for page in pages), key=attrgetter("seller")))

@@ -8,9 +8,9 @@ from prometheus_client.core import GaugeMetricFamily as Gauge
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
-from stream_app.streaming.worker import Worker
 from stream_app.web.holdings import held_exchange
 from stream_app.web.replies import Unavailable, json_reply
+from stream_app.worker.worker import Worker
 
 
 def monitoring_routes(worker: Worker) -> list[web.RouteDef]:

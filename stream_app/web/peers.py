@@ -7,9 +7,9 @@ import msgspec
 from aiohttp import web
 from yarl import URL
 
-from stream_app.streaming.worker import Worker
 from stream_app.web.access import credentials
 from stream_app.web.replies import JSON, Refusal, Unavailable
+from stream_app.worker.worker import Worker
 
 Answer = TypeVar("Answer")
 
@@ -20,7 +20,7 @@ TIMEOUT_SECONDS = 3
 
 class Peers:
     def __init__(self, worker: Worker, token: str | None) -> None:
-        self._worker, self._group = worker, worker.layout.deployment.topic_prefix
+        self._worker, self._group = worker, worker.topics.cluster.topic_prefix
         self._headers = {PEER_HEADER: self._group} | credentials(token)
 
     def attach(self, app: web.Application) -> None:
@@ -30,7 +30,7 @@ class Peers:
 
     def urls(self) -> list[str]:
         """Of the other workers that own a partition."""
-        owners = map(self._worker.owner_url, range(self._worker.layout.input_partitions))
+        owners = map(self._worker.owner_url, range(self._worker.topics.input_partitions))
         return sorted({url for url in owners if url and url != self._worker.url})
 
     async def forward(self, request: web.Request, partition: int) -> web.Response:

@@ -6,7 +6,7 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from stream_app.wire.rejections import quoted
+from stream_app.engine.rejections import quoted
 
 JSON = "application/json"
 

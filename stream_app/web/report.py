@@ -9,13 +9,14 @@ from msgspec.structs import replace
 
 from stream_app.engine.book import Book
 from stream_app.engine.models import reserve_micros, seller_models
+from stream_app.engine.rejections import Reason
 from stream_app.engine.snapshots import SellerAccount, seller_account
 from stream_app.market.money import MAX_AMOUNT, MICROS
 from stream_app.market.policies import NAIVE
-from stream_app.streaming.worker import Worker
 from stream_app.web.holdings import held_books, held_exchange
 from stream_app.web.trends import Trend, trends_of
-from stream_app.wire.rejections import Reason, TopicPosition
+from stream_app.wire.output.rejections import TopicPosition
+from stream_app.worker.worker import Worker
 
 LARGEST_SELLERS = 8
 _CURVE_POINTS = 41

@@ -7,16 +7,16 @@ from msgspec import Struct
 
 from stream_app.engine.models import reserve_micros
 from stream_app.engine.records import SellerModel
+from stream_app.engine.rejections import Rejection, quoted
 from stream_app.engine.rules import Rules
+from stream_app.kafka.topics import partition_of
 from stream_app.market.money import MICROS
 from stream_app.market.policies import PolicyName
-from stream_app.streaming.topics import partition_of
-from stream_app.streaming.worker import Worker
 from stream_app.web.holdings import held_books
 from stream_app.web.peers import Peers
 from stream_app.web.replies import Refusal, json_reply, parameters
-from stream_app.wire.amounts import read_micros
-from stream_app.wire.rejections import Rejection, quoted
+from stream_app.wire.input.amounts import read_micros
+from stream_app.worker.worker import Worker
 
 _SELLER = "/sellers/{seller:[^/]+}"  # aiohttp's own pattern leaves out names with braces
 
@@ -34,7 +34,7 @@ class Quote(Struct, frozen=True):
 def seller_routes(worker: Worker, peers: Peers) -> list[web.RouteDef]:
     async def from_elsewhere(request: web.Request, seller: str) -> web.Response | None:
         """Returns at once if the seller is ours, so the tables cannot change before they are read."""
-        partition = partition_of(seller, worker.layout.input_partitions)
+        partition = partition_of(seller, worker.topics.input_partitions)
         return None if partition in held_books(worker) else await peers.forward(request, partition)
 
     async def account(request: web.Request) -> web.Response:

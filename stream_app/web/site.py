@@ -5,10 +5,8 @@ from dataclasses import dataclass, field
 
 from aiohttp import web
 
-from stream_app.streaming.deployment import Deployment
-from stream_app.streaming.secrets import WEB_TOKEN, read_secret
-from stream_app.streaming.worker import Worker
 from stream_app.support.errors import RevshareError
+from stream_app.support.secrets import WEB_TOKEN, read_secret
 from stream_app.web.access import guard
 from stream_app.web.binding import advertised_url, listen
 from stream_app.web.dashboard import dashboard_routes
@@ -17,6 +15,8 @@ from stream_app.web.monitoring import monitoring_routes
 from stream_app.web.peers import Peers
 from stream_app.web.replies import finish_reply
 from stream_app.web.sellers import seller_routes
+from stream_app.worker.deployment import Deployment
+from stream_app.worker.worker import Worker
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from stream_app.engine.inputs import currency_name
+from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.engine.settle import DUPLICATE, SETTLED
 from stream_app.engine.step import Outcome
-from stream_app.wire.rejections import Reason, Rejection, quoted
 
 
 def refusals(outcome: Outcome) -> list[tuple[int, Rejection]]:

@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 from stream_app import reserve_micros, settle
+from stream_app.engine.rejections import Reason
 from stream_app.market.money import MAX_AMOUNT
-from stream_app.wire import limits
-from stream_app.wire.rejections import Reason
+from stream_app.wire.input import limits
 from tests.markets import HOUR, MONDAY, POLICIES, as_lines, auction, command, market, settings
 
 

@@ -8,7 +8,7 @@ import xlsxwriter
 
 from stream_app.engine.inputs import Auctions
 from stream_app.logs.log import LogOptions, open_log
-from stream_app.wire.decode import decode
+from stream_app.wire.input.decode import decode
 from tests.markets import DAY, HOUR, MONDAY
 
 FAR_FUTURE = MONDAY + 10_000 * DAY

@@ -7,7 +7,7 @@ import pytest
 
 from stream_app.logs.synthetic import Market, market_auctions, market_lines, write_market
 from stream_app.support.errors import UsageError
-from stream_app.wire.decode import decode
+from stream_app.wire.input.decode import decode
 
 MONDAY = 1_767_571_200_000
 DAY = 86_400_000

@@ -11,7 +11,7 @@ from stream_app.engine.step import step_in_place
 from stream_app.logs.synthetic import Market, market_auctions
 from stream_app.market.scaling import LEVEL_ONE, UNSCALED
 from stream_app.market.training import low_bid
-from stream_app.streaming.live_updates import steered_models
+from stream_app.worker.chores import steered_models
 
 # The model is trained once, when the second day begins.
 RULES = Rules(period="day", retrain_every="1d", contract={"policy": "adaptive"})

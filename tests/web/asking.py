@@ -7,7 +7,7 @@ from urllib.parse import quote
 import aiohttp
 from yarl import URL
 
-from stream_app.wire.limits import MAX_TEXT_LENGTH
+from stream_app.wire.input.limits import MAX_TEXT_LENGTH
 
 AWKWARD_NAMES = ["<script>", "a/b", "=1+1", "..", ".", "100%", "%2F", "é", "a?b#c", "{x}", "a b+c", "x/reserve", "a\nb"]
 AWKWARD_NAMES.append("😀" * MAX_TEXT_LENGTH)  # the longest address that a name can need

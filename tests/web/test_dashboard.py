@@ -6,7 +6,7 @@ import shutil
 import pytest
 from selenium import webdriver
 
-from tests.streaming.harness import MONDAY, auction, until
+from tests.worker.harness import MONDAY, auction, until
 
 NAMES = ["<script>", "<img src=x>", "a/b", "=1+1", "..", "100%", "é", "a?b#c"]
 VISIBLE_TEXTS = """

@@ -1,9 +1,9 @@
 import asyncio
 
-from stream_app.streaming import partition
-from stream_app.streaming.topics import partition_of
-from tests.streaming.harness import market, until
+from stream_app.kafka.topics import partition_of
+from stream_app.worker import partition
 from tests.web.asking import get, path_of
+from tests.worker.harness import market, until
 
 
 async def last_banks(exchange):

@@ -8,10 +8,10 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
-from stream_app.streaming.deployment import Deployment
 from stream_app.web import peers
 from stream_app.web.peers import PEER_HEADER, Peers
 from stream_app.web.replies import finish_reply
+from stream_app.worker.deployment import Deployment
 from tests.web.asking import get
 
 AS_A_WORKER = {PEER_HEADER: "revshare"}
@@ -28,7 +28,7 @@ async def serving(handler, attach=None):
 
 
 async def forwarded_to(owner_url, headers=None):
-    worker = SimpleNamespace(url="own", layout=SimpleNamespace(deployment=Deployment()), owner_url=lambda _: owner_url)
+    worker = SimpleNamespace(url="own", topics=SimpleNamespace(cluster=Deployment()), owner_url=lambda _: owner_url)
     others = Peers(worker, None)
 
     async def forward(request):

@@ -8,11 +8,11 @@ import pytest_asyncio
 from prometheus_client.parser import text_string_to_metric_families
 
 from stream_app.engine.accounts import LIVE
+from stream_app.kafka.topics import partition_of
 from stream_app.market.policies import POLICIES
 from stream_app.market.sums import BASE, HIGH
-from stream_app.streaming.topics import partition_of
-from tests.streaming.harness import Exchange, auction, market, until
 from tests.web.asking import AWKWARD_NAMES, get, path_of
+from tests.worker.harness import Exchange, auction, market, until
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 

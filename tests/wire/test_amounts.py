@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_app.wire.amounts import micros_of, read_micros
-from stream_app.wire.rejections import Rejection
+from stream_app.engine.rejections import Rejection
+from stream_app.wire.input.amounts import micros_of, read_micros
 
 
 @pytest.mark.parametrize(

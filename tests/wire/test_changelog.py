@@ -15,14 +15,15 @@ from stream_app.engine.inputs import Close
 from stream_app.engine.rules import Rules
 from stream_app.engine.snapshots import copy_sellers, seller_account
 from stream_app.engine.step import step_in_place
-from stream_app.wire.changelog.exchange import decode_contributions, rebuilt_rollup
-from stream_app.wire.changelog.layout import STATE_FORMAT, Checkpoint, UnusableState
+from stream_app.support.errors import UnusableState
+from stream_app.wire.changelog.layout import STATE_FORMAT, Checkpoint
 from stream_app.wire.changelog.reading import rebuilt_book
+from stream_app.wire.changelog.rollup import decode_contributions, rebuilt_rollup
 from stream_app.wire.changelog.writing import changes
-from stream_app.wire.decode import decode
+from stream_app.wire.input.decode import decode
+from stream_app.wire.output.settlements import settlement_values
 from stream_app.wire.refusals import refusals
-from stream_app.wire.settlements import settlement_values
-from tests.streaming.harness import MONDAY, auction, market
+from tests.worker.harness import MONDAY, auction, market
 
 # Caps that are no multiple of a chunk, and small enough for every ring to wrap.
 RULES = Rules(period="day", history_cap=70, min_history=10, remembered_ids=100, metrics_window="5h")

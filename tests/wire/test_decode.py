@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stream_app.engine.inputs import Close, currency_code
-from stream_app.wire.decode import decode
+from stream_app.wire.input.decode import decode
 from tests.logs.reading import as_tuples
 from tests.markets import DAY, MONDAY, auction, market
 from tests.wire.test_openrtb import exchange, impression

@@ -8,9 +8,9 @@ import random
 import pytest
 
 from stream_app.support.errors import RevshareError
-from stream_app.wire.auction import Auction
-from stream_app.wire.columns import to_columns
-from stream_app.wire.decode import decode, read_record
+from stream_app.wire.input.auction import Auction
+from stream_app.wire.input.columns import to_columns
+from stream_app.wire.input.decode import decode, read_record
 from tests.logs.reading import FAR_FUTURE, HEADER, ROWS, as_csv, as_tuples, read
 from tests.logs.test_formats import FORMS
 from tests.logs.test_ipinyou import impression as ipinyou_row

@@ -3,9 +3,9 @@ import json
 import msgspec
 import pytest
 
-from stream_app.wire.decode import decode
-from stream_app.wire.limits import MAX_BIDS, MAX_DEPTH, MAX_RECORD_BYTES, MAX_TEXT_LENGTH
-from stream_app.wire.rejections import TopicPosition, rejected
+from stream_app.wire.input.decode import decode
+from stream_app.wire.input.limits import MAX_BIDS, MAX_DEPTH, MAX_RECORD_BYTES, MAX_TEXT_LENGTH
+from stream_app.wire.output.rejections import TopicPosition, rejected
 from tests.markets import MONDAY, auction
 
 KAFKA_MESSAGE_BYTES = 1_000_000

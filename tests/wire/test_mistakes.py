@@ -8,14 +8,14 @@ import pytest
 from stream_app.engine.book import Book
 from stream_app.engine.rules import Rules
 from stream_app.engine.step import step_in_place
-from stream_app.streaming.topics import Topic
-from stream_app.wire.decode import decode
+from stream_app.wire.input.decode import decode
+from stream_app.wire.output.settlements import settlement_values
 from stream_app.wire.refusals import refusals
-from stream_app.wire.settlements import settlement_values
+from stream_app.worker.topics import Topic
 from tests.logs.reading import HEADER, as_csv, as_workbook, read
 from tests.markets import MONDAY, as_lines, auction
-from tests.streaming.harness import Exchange
 from tests.wire.test_openrtb import exchange, impression, response
+from tests.worker.harness import Exchange
 
 RULES = {"contract": {"default_cost": 1}}
 

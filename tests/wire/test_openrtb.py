@@ -2,9 +2,9 @@ import json
 
 import pytest
 
-from stream_app.wire.auction import Auction, Bid
-from stream_app.wire.decode import decode, read_record
-from stream_app.wire.rejections import Rejection
+from stream_app.engine.rejections import Rejection
+from stream_app.wire.input.auction import Auction, Bid
+from stream_app.wire.input.decode import decode, read_record
 from tests.markets import HOUR, MONDAY
 
 RECEIVED = MONDAY + HOUR

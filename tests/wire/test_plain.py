@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_app.support.packed import pack
-from stream_app.wire.auction import Auction
-from stream_app.wire.columns import to_columns
-from stream_app.wire.limits import MAX_BIDS, MAX_RECORD_BYTES
-from stream_app.wire.plain import decode_plain
+from stream_app.wire.input.auction import Auction
+from stream_app.wire.input.columns import to_columns
+from stream_app.wire.input.limits import MAX_BIDS, MAX_RECORD_BYTES
+from stream_app.wire.input.plain import decode_plain
 
 BID = {"buyer": "dsp-1", "price": 2.13}
 BASE = {"id": "a-1", "seller": "news.example", "ts": 1767607200000, "cost": 0.85, "bids": [BID, BID | {"buyer": "b"}]}

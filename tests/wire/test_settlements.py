@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from stream_app.engine.records import PeriodClose
 from stream_app.market.sums import BASE, HIGH, LOW
+from stream_app.wire.output.settlements import settlement_keys, settlement_values
 from stream_app.wire.refusals import refusals
-from stream_app.wire.settlements import settlement_keys, settlement_values
 from tests.markets import CLOSE, DAY, MONDAY, auction, market, run, settings
 from tests.wire.settlement_record import Settlement
 

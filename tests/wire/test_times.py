@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from stream_app.wire.decode import decode
+from stream_app.wire.input.decode import decode
 from tests.markets import DAY, MONDAY, auction
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from stream_app.analysis.backtest.sample import Sample
 from stream_app.engine.book import Book, Stores
 from stream_app.engine.inputs import UNSTATED_CURRENCY, Auctions, currency_name
+from stream_app.engine.rejections import Rejection
 from stream_app.engine.remembered import remember, remembers
 from stream_app.engine.rules import Rules
 from stream_app.engine.settle import DUPLICATE, SETTLED, SETTLEMENT, WRONG_CURRENCY
@@ -16,7 +17,6 @@ from stream_app.engine.step import Outcome
 from stream_app.market.money import ABSENT
 from stream_app.support.compiled import Ints, Records, kernel
 from stream_app.wire.refusals import refusals
-from stream_app.wire.rejections import Rejection
 
 _SLOT, _TS, _COST, _TOP, _SECOND = range(5)
 

@@ -7,10 +7,10 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from stream_app.engine.periods import DAY_MS, EPOCH
+from stream_app.engine.rejections import Rejection, quoted
 from stream_app.support.compiled import Floats, Ints
 from stream_app.support.errors import RevshareError, UsageError
-from stream_app.wire.rejections import Rejection, quoted
-from stream_app.wire.times import epoch_ms, read_time
+from stream_app.wire.input.times import epoch_ms, read_time
 
 SLICES = 120  # the test period is booked in this many parts, each with the same number of auctions
 _LATEST_MS = 253_402_300_799_999  # the end of the year 9999

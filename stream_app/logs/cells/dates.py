@@ -9,7 +9,7 @@ import polars as pl
 
 from stream_app.engine.periods import DAY_MS
 from stream_app.logs.cells.doubt import Doubt
-from stream_app.wire.times import MAX_TS
+from stream_app.wire.input.times import MAX_TS
 
 _COMPACT = r"^((?:19|20)[0-9]{2})([0-9]{2})([0-9]{2})"
 _COMPACT_CLOCK = _COMPACT + r"(?:[T _]?([0-9]{2})([0-9]{2})([0-9]{2})[.,]?([0-9]{3})?)(Z|[+-][0-9:]+)?$"

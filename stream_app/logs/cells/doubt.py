@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
+from stream_app.engine.rejections import quoted
 from stream_app.logs.source import Source
-from stream_app.wire.rejections import quoted
 
 
 @dataclass

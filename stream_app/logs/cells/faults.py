@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from stream_app.wire.rejections import Reason, Rejection, quoted
+from stream_app.engine.rejections import Reason, Rejection, quoted
 
 
 def fault(when: pl.Expr, reason: Reason | pl.Expr, message: str | pl.Expr, quoting: str | None = None) -> pl.Expr:

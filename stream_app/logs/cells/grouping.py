@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from stream_app.engine.rejections import Reason
 from stream_app.logs.cells.faults import fault, missing
 from stream_app.logs.readers.text import KEPT_LINE_BYTES
 from stream_app.logs.scratch import Scratch
 from stream_app.logs.sorting import Sorter
-from stream_app.wire.rejections import Reason
 
 _HOUR_MS = 3_600_000
 _REMARKS = {

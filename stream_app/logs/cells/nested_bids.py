@@ -6,10 +6,10 @@ from collections.abc import Mapping
 import msgspec
 import polars as pl
 
+from stream_app.engine.rejections import Rejection
 from stream_app.logs.headers import candidates
-from stream_app.wire.decode import parse_json
-from stream_app.wire.fields import read_bids
-from stream_app.wire.rejections import Rejection
+from stream_app.wire.input.decode import parse_json
+from stream_app.wire.input.fields import read_bids
 
 _SCHEMA = pl.Schema(dict.fromkeys(("bids", "reason", "message"), pl.String))
 

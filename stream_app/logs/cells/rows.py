@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import polars as pl
 
+from stream_app.engine.rejections import Reason
 from stream_app.logs.cells.amounts import SIGNS, read_amounts, split_sign
 from stream_app.logs.cells.conventions import NULLS, Conventions
 from stream_app.logs.cells.dates import read_times
@@ -12,7 +13,6 @@ from stream_app.logs.cells.nested_bids import read_nested_bids
 from stream_app.logs.headers import FIELDS
 from stream_app.logs.tables import AMOUNT_FIELDS
 from stream_app.market.money import MAX_AMOUNT
-from stream_app.wire.rejections import Reason
 
 _PRICINGS = {"first": "first", "1st": "first", "1": "first", "second": "second", "2nd": "second", "2": "second"}
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import polars as pl
 
+from stream_app.engine.rejections import Rejection
 from stream_app.logs.headers import candidates, field_named
 from stream_app.logs.readers.json_records import JsonRecords
 from stream_app.logs.source import Source
 from stream_app.logs.tables import AMOUNT_FIELDS, ROW_SCHEMA, Table, locate_columns
-from stream_app.wire.decode import parse_json
-from stream_app.wire.fields import read_object, read_text
-from stream_app.wire.openrtb_envelope import is_openrtb
-from stream_app.wire.rejections import Rejection
+from stream_app.wire.input.decode import parse_json
+from stream_app.wire.input.fields import read_object, read_text
+from stream_app.wire.input.openrtb_envelope import is_openrtb
 
 _SAMPLED_RECORDS = 200
 _REQUIRED = {"id", "seller", "ts"}

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from stream_app.logs.source import Source
-from stream_app.wire.limits import MAX_RECORD_BYTES
+from stream_app.wire.input.limits import MAX_RECORD_BYTES
 
 KEPT_LINE_BYTES = 4 * MAX_RECORD_BYTES  # a line this long is rejected, whatever the rest of it holds
 _MARKS = {

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 from stream_app.engine.book import PANE_WIDTH
 from stream_app.engine.history import HISTORY_WIDTH
 from stream_app.market.curve import CURVE_WIDTH
-from stream_app.support.errors import RevshareError
+from stream_app.support.errors import UnusableState
 
 STATE_FORMAT = 2
 KEY_HEAD = struct.Struct(">cI")
@@ -44,10 +44,6 @@ class Checkpoint(NamedTuple):
     next_offset: int
     partition_count: int
     seller_count: int
-
-
-class UnusableState(RevshareError):
-    """Going on could lose or double a payout, so the worker stops."""
 
 
 def require_known_format(version: int) -> None:

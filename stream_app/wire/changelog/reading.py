@@ -10,7 +10,9 @@ from stream_app.engine.rings import Tables
 from stream_app.engine.rules import Rules
 from stream_app.market.scaling import with_smoothed
 from stream_app.support.compiled import Ints, kernel
+from stream_app.support.errors import UnusableState
 from stream_app.support.packed import Packed, pack
+from stream_app.support.varints import get_varint
 from stream_app.wire.changelog.layout import (
     ACCOUNT_KIND,
     CHECKPOINT_KEY,
@@ -18,11 +20,9 @@ from stream_app.wire.changelog.layout import (
     PARTS,
     Checkpoint,
     Part,
-    UnusableState,
     require_known_format,
 )
 from stream_app.wire.changelog.migration import account_words, migrated_accounts
-from stream_app.wire.varints import get_varint
 
 
 def rebuilt_book(rules: Rules, latest: Mapping[bytes, bytes]) -> tuple[Book, Checkpoint | None]:

@@ -8,6 +8,7 @@ from stream_app.engine.book import Book, as_words
 from stream_app.engine.rings import CAP, WRITTEN, Tables, kept_rows
 from stream_app.support.compiled import Bytes, Ints, kernel
 from stream_app.support.packed import Packed, pack, put
+from stream_app.support.varints import MAX_VARINT_BYTES, put_varint
 from stream_app.wire.changelog.layout import (
     ACCOUNT_KIND,
     CHECKPOINT_KEY,
@@ -17,7 +18,6 @@ from stream_app.wire.changelog.layout import (
     Checkpoint,
     TableName,
 )
-from stream_app.wire.varints import MAX_VARINT_BYTES, put_varint
 
 _KEY_HEAD_BYTES = KEY_HEAD.size
 _ALL_ROWS = 2**62

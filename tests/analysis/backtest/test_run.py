@@ -8,7 +8,7 @@ from stream_app.analysis.backtest.options import Options
 from stream_app.analysis.backtest.run import backtest
 from stream_app.engine.rules import Rules
 from stream_app.logs.synthetic import Market, market_auctions
-from stream_app.wire.decode import decode
+from stream_app.wire.input.decode import decode
 from tests.markets import DAY, MONDAY, POLICIES, auction, market, run
 
 QUICK = Options([0.2], sweep=False)

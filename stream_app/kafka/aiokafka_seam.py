@@ -1,0 +1,86 @@
+"""All that relies on aiokafka's private names. Its version is pinned, and a test fails if they move."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from aiokafka import TopicPartition
+from aiokafka.consumer import fetcher
+from aiokafka.errors import CorruptRecordException, KafkaError
+
+from stream_app.kafka.record_batches import RecordBatch
+
+
+def whole_batches(_: bytes) -> None:
+    """As a consumer's `value_deserializer`, makes it return undecoded record batches in place of records."""
+
+
+class _PartitionRecords(fetcher.PartitionRecords):
+    def _contains_abort_marker(self, batch: Any) -> bool:
+        """Compaction can leave a marker's batch empty, on which aiokafka would fail for ever."""
+        try:
+            return bool(super()._contains_abort_marker(batch))
+        except KafkaError:
+            return False
+
+    def _unpack_records(self) -> Iterator[Any]:
+        return self._committed_batches() if self._value_deserializer is whole_batches else super()._unpack_records()
+
+    def _committed_batches(self) -> Iterator[Any]:
+        self.next_fetch_offset: int
+        while self._records.has_next():
+            batch = self._records.next_batch()
+            if not batch.validate_crc():
+                raise CorruptRecordException(f"a batch of {self._tp} fails its checksum")
+            self._consume_aborted_up_to(batch.base_offset)
+            self.next_fetch_offset = max(self.next_fetch_offset, batch.next_offset)
+            if batch.is_control_batch:
+                if self._contains_abort_marker(batch):
+                    self._aborted_producers.discard(batch.producer_id)
+            elif not (batch.is_transactional and batch.producer_id in self._aborted_producers):
+                yield batch
+
+
+fetcher.PartitionRecords = _PartitionRecords
+
+
+class ReadyBatch:
+    """Stands in for aiokafka's BatchBuilder in `send_batch`."""
+
+    def __init__(self, batch: RecordBatch, transactional: bool) -> None:
+        self._batch, self._transactional = batch, transactional
+        self._sealed = b""
+
+    def _set_producer_state(self, producer_id: int, epoch: int, sequence: int) -> None:
+        self._sealed = self._batch.sealed(self._transactional, producer_id, epoch, sequence)
+
+    def _build(self) -> bytes:
+        return self._sealed
+
+    def record_count(self) -> int:
+        return self._batch.count
+
+    def closed(self) -> bool:
+        return True
+
+
+def current_assignment(consumer: Any) -> Any:
+    """An object that is replaced at each rebalance, or None during one."""
+    state = consumer._subscription
+    return None if state.reassignment_in_progress or not state.subscription else state.subscription.assignment
+
+
+def known_position(assignment: Any, partition: TopicPartition) -> int | None:
+    state = assignment.state_value(partition)
+    return int(state.position) if state.has_valid_position else None
+
+
+def set_fetch_wait(consumer: Any, min_bytes: int, max_wait_ms: int) -> None:
+    consumer._fetcher._fetch_min_bytes, consumer._fetcher._fetch_max_wait_ms = min_bytes, max_wait_ms
+
+
+def abandon(client: Any) -> Any:
+    """End a client whose own stop did not finish. Returns the closing of its connections, to await."""
+    if (sender := getattr(client, "_sender", None)) and sender.sender_task:
+        sender.sender_task.cancel()
+        sender.sender_task.get_loop().call_soon(sender.sender_task.cancel)  # it answers the first by waiting more
+    return (getattr(client, "client", None) or client._client).close()

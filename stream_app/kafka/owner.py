@@ -1,0 +1,69 @@
+"""The life of a task that owns some state: fence, restore, work; and after any failure, the same again."""
+
+import asyncio
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+from aiokafka.errors import (
+    GroupAuthorizationFailedError,
+    KafkaError,
+    TopicAuthorizationFailedError,
+    TransactionalIdAuthorizationFailed,
+)
+
+from stream_app.kafka.clients import Cluster, Unreachable
+from stream_app.kafka.transaction import fencing_producer
+from stream_app.support.errors import RevshareError, UnusableState
+
+log = logging.getLogger(__name__)
+
+# Longer than a heartbeat: a worker that was fenced learns that it lost the partition before it fences in turn.
+RETRY_SECONDS = 1.5
+_FINISH_SECONDS = 3
+_NOT_ALLOWED = (GroupAuthorizationFailedError, TopicAuthorizationFailedError, TransactionalIdAuthorizationFailed)
+
+
+class Owner(ABC):
+    def __init__(self, cluster: Cluster, role: object, name: str) -> None:
+        self._cluster, self._role, self.name = cluster, role, name
+        self._working = asyncio.Lock()
+        self._task: asyncio.Task[None] | None = None
+
+    @abstractmethod
+    async def own(self, producer: Any) -> None:
+        """Restore the state and work on it for ever, holding `_working` for each transaction."""
+
+    def start(self, on_end: Callable[["asyncio.Task[None]"], None], may_fence: Callable[[], bool]) -> None:
+        self._task = asyncio.create_task(self._run(may_fence), name=self.name)
+        self._task.add_done_callback(on_end)
+
+    async def stop(self) -> None:
+        """Let a transaction finish if it can, since an open one holds up every reader of the outputs."""
+        if self._task:
+            finishing = asyncio.create_task(self._working.acquire())
+            await asyncio.wait([finishing], timeout=_FINISH_SECONDS)
+            finishing.cancel()
+            while not self._task.done():  # aiokafka swallows a cancellation here and there
+                self._task.cancel()
+                await asyncio.wait([self._task], timeout=_FINISH_SECONDS)
+
+    async def _run(self, may_fence: Callable[[], bool]) -> None:
+        last_refusal = None
+        while True:
+            try:
+                async with fencing_producer(self._cluster, self._role) as producer:
+                    await self.own(producer)
+            except UnusableState as error:
+                if last_refusal == str(error):  # once may be another owner writing while we read
+                    raise
+                last_refusal = str(error)
+                continue
+            except _NOT_ALLOWED as error:
+                raise RevshareError(f"Kafka's ACLs do not allow {self.name} to work: {error}") from None
+            except (KafkaError, Unreachable, OSError) as error:
+                log.warning("The %s will be restored from Kafka: %s", self.name, str(error) or "Kafka did not answer")
+            await asyncio.sleep(RETRY_SECONDS)
+            while not may_fence():
+                await asyncio.sleep(RETRY_SECONDS)

@@ -1,0 +1,31 @@
+"""One well-formed auction. A record already in this form is decoded and checked in one call."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from stream_app.market.money import MAX_AMOUNT
+from stream_app.wire.input.limits import MAX_BIDS, MAX_TEXT_LENGTH
+from stream_app.wire.input.times import MAX_TS
+
+Text = Annotated[str, Meta(min_length=1, max_length=MAX_TEXT_LENGTH)]
+# In the quoted unit. A float holds every whole number of micros in this range closely enough to give it back.
+Price = Annotated[float, Meta(ge=0, le=MAX_AMOUNT)]
+Pricing = Literal["second", "first"]
+
+
+class Bid(Struct, gc=False):
+    buyer: Text
+    price: Price
+
+
+class Auction(Struct, gc=False, omit_defaults=True):
+    id: Text
+    seller: Text
+    ts: Annotated[int, Meta(ge=0, le=MAX_TS)] | datetime
+    bids: Annotated[list[Bid], Meta(max_length=MAX_BIDS)]
+    cost: Price | None = None
+    reserve: Price | None = None
+    pricing: Pricing = "second"
+    currency: Annotated[str, Meta(pattern=r"^[A-Z]{3}$", max_length=3)] | None = None

@@ -1,0 +1,116 @@
+"""Input records to auctions, orders to close, and rejections. Every record ends as at least one of these."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, tzinfo
+
+import msgspec
+import numpy as np
+
+from stream_app.engine.inputs import Auctions, Close
+from stream_app.engine.rejections import Reason, Rejection
+from stream_app.support.compiled import Ints
+from stream_app.support.packed import pack
+from stream_app.wire.input.auction import Auction
+from stream_app.wire.input.columns import to_columns
+from stream_app.wire.input.fields import is_close, read_auction, read_close, read_object
+from stream_app.wire.input.limits import ALWAYS_WITHIN_LIMITS_BYTES, check_size
+from stream_app.wire.input.openrtb import read_openrtb
+from stream_app.wire.input.openrtb_envelope import is_openrtb
+from stream_app.wire.input.plain import decode_plain
+from stream_app.wire.input.times import epoch_ms, implausible, why_implausible
+
+_decode_well_formed = msgspec.json.Decoder(Auction).decode
+_NOT_WELL_FORMED = (msgspec.MsgspecError, ValueError, RecursionError, Rejection)
+_SLICE = 600  # so many records' objects stay in the processor's cache, which halves the time of a large batch
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """`origins` has the index of each auction's record. Closes and rejections come with their record's index.
+
+    `irregular` lists the records that were not one well-formed auction as they stood.
+    """
+
+    auctions: Auctions
+    origins: Ints
+    closes: list[tuple[int, Close]]
+    rejections: list[tuple[int, Rejection]]
+    irregular: list[int]
+
+
+def decode(values: Sequence[bytes | None], received: Ints | int, zone: tzinfo = UTC) -> Decoded:
+    """`received` is when the records reached Kafka or were read from a file: one time for each, or for all."""
+    times = np.broadcast_to(received, len(values))
+    decoded = Decoded(*decode_plain(pack([value or b"" for value in values])), [], [], [])
+    if len(decoded.origins) < len(values):
+        decoded = _with_the_others(decoded, values, times, zone)
+    ts, origins = decoded.auctions.numbers["ts"], decoded.origins
+    if (wrong := implausible(ts, times[origins])).any():
+        wrong_times = dict(zip(origins[wrong].tolist(), ts[wrong].tolist(), strict=True))  # one for each record
+        decoded.rejections.extend((index, why_implausible(time)) for index, time in wrong_times.items())
+        return replace(decoded, auctions=decoded.auctions[~wrong], origins=origins[~wrong])
+    return decoded
+
+
+def _with_the_others(plain: Decoded, values: Sequence[bytes | None], times: Ints, zone: tzinfo) -> Decoded:
+    others = np.delete(np.arange(len(values)), plain.origins).tolist()
+    slices, origins, closes, rejections, irregular = [plain.auctions], [], [], [], []
+    for start in range(0, len(others), _SLICE):
+        auctions: list[Auction] = []
+        for index in others[start : start + _SLICE]:
+            try:
+                if len(value := values[index] or b"") > ALWAYS_WITHIN_LIMITS_BYTES:
+                    check_size(value)
+                auctions.append(_decode_well_formed(value))
+                origins.append(index)
+            except _NOT_WELL_FORMED:
+                irregular.append(index)
+                for part in read_record(value, int(times[index]), zone):
+                    if isinstance(part, Auction):
+                        auctions.append(part)
+                        origins.append(index)
+                    elif isinstance(part, Close):
+                        closes.append((index, part))
+                    else:
+                        rejections.append((index, part))
+        if zone is not UTC:
+            for auction in auctions:
+                auction.ts = epoch_ms(auction.ts, zone) if isinstance(auction.ts, datetime) else auction.ts
+        slices.append(to_columns(auctions))
+    all_origins = np.append(plain.origins, np.array(origins, np.int64))
+    order = np.argsort(all_origins, kind="stable")
+    return Decoded(Auctions.joined(slices)[order], all_origins[order], closes, rejections, irregular)
+
+
+def auctions_in(value: bytes, received: int, zone: tzinfo) -> list[Auction]:
+    """The auctions that `decode` finds in a record, with all their bids."""
+    try:
+        return [_decode_well_formed(value)]
+    except _NOT_WELL_FORMED:
+        return [part for part in read_record(value, received, zone) if isinstance(part, Auction)]
+
+
+def read_record(value: bytes | None, received: int, zone: tzinfo = UTC) -> Sequence[Auction | Close | Rejection]:
+    """The slow way, for a record that is not a well-formed auction. OpenRTB without a time gets `received`."""
+    try:
+        document = read_object(parse_json(value), "the record")
+        if is_openrtb(document):
+            return read_openrtb(document, received, zone)
+        return [read_close(document) if is_close(document) else read_auction(document, zone)]
+    except Rejection as rejection:
+        return [rejection.with_traceback(None)]
+
+
+def parse_json(value: bytes | None, subject: str = "the record") -> object:
+    """The standard parser accepts NaN and Infinity, which lets the message name the field that holds one."""
+    if not value or value.isspace():
+        raise Rejection(Reason.EMPTY, f"{subject} has no value")
+    check_size(value)
+    try:
+        return json.loads(value.decode("utf-8-sig"))
+    except UnicodeDecodeError as error:
+        raise Rejection(Reason.INVALID_JSON, f"{subject} is not UTF-8 at byte {error.start}") from None
+    except ValueError as error:
+        raise Rejection(Reason.INVALID_JSON, f"{subject} is not JSON: {str(error).partition(';')[0]}") from None

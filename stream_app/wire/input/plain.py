@@ -1,0 +1,160 @@
+"""Decodes plainly written auctions straight into columns, which is several times as fast as making objects of them.
+
+It accepts a strict subset of what `wire.auction` accepts, with the same result, and never rejects a record.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_app.engine.inputs import AUCTION, UNSTATED_CURRENCY, Auctions
+from stream_app.market.money import ABSENT
+from stream_app.support.compiled import Bytes, Ints, Record, Records, inlined, kernel
+from stream_app.support.packed import Packed
+from stream_app.support.texts import Texts
+from stream_app.wire.input.columns import Bids, with_bids
+from stream_app.wire.input.limits import MAX_BIDS, MAX_RECORD_BYTES
+from stream_app.wire.input.scanning import (
+    UNUSUAL,
+    after_symbol,
+    after_text,
+    as_word,
+    peek,
+    scan_integer,
+    scan_micros,
+    scan_utc_time,
+)
+
+_KEYS = (b"id", b"seller", b"ts", b"bids", b"cost", b"reserve", b"pricing", b"currency", b"buyer", b"price")
+_ID, _SELLER, _TS, _BIDS, _COST, _RESERVE, _PRICING, _CURRENCY, _BUYER, _PRICE = map(int.from_bytes, _KEYS)
+_FIRST, _SECOND, _NULL, _TRUE, _FALSE = map(int.from_bytes, (b"first", b"second", b"null", b"true", b"false"))
+_OPEN, _SHUT, _OPEN_LIST, _SHUT_LIST, _COMMA, _COLON, _QUOTE, _CAPITAL_A, _CAPITAL_Z = b'{}[],:"AZ'
+_LINE_ENDS = tuple(b"\r\n")
+_SHORTEST_BID = len('{"buyer":"b","price":0}')
+
+_FOUND = np.dtype([(name, np.int64) for name in ("id", "id_end", "seller", "seller_end", "bids", "is_first_price")])
+
+
+class _BidColumns(NamedTuple):
+    starts: Ints
+    ends: Ints
+    prices: Ints
+
+
+def decode_plain(values: Packed) -> tuple[Auctions, Ints]:
+    """The auctions, and the index of each one's record."""
+    numbers, found = np.empty(values.size, AUCTION), np.empty(values.size, _FOUND)
+    bids = _BidColumns(*np.empty((3, len(values.data) // _SHORTEST_BID + 1), np.int64))
+    origins = _scan_records(values, numbers, found, bids)
+    numbers, found = numbers[: len(origins)], found[: len(origins)]
+    ids, sellers = (Texts(Packed(values.data, found[k].copy(), found[f"{k}_end"].copy())) for k in ("id", "seller"))
+    all_bids = Bids(found["bids"].copy(), Packed(values.data, bids.starts, bids.ends), bids.prices)
+    return with_bids(ids, sellers, numbers, all_bids, found["is_first_price"] != 0), origins
+
+
+@kernel
+def _scan_records(values: Packed, numbers: Records, found: Records, bids: _BidColumns) -> Ints:
+    origins, count, bid_count = np.empty(len(numbers), np.int64), 0, 0
+    for index in range(len(numbers)):
+        start, end = values.starts[index], values.ends[index]
+        while end > start and values.data[end - 1] in _LINE_ENDS:
+            end -= 1
+        within_limit = values.ends[index] - start <= MAX_RECORD_BYTES
+        if within_limit and _scan_auction(values.data, start, end, numbers[count], found[count], bids, bid_count):
+            origins[count], bid_count = index, bid_count + found[count].bids
+            count += 1
+    return origins[:count]
+
+
+@inlined
+def _scan_auction(data: Bytes, at: int, end: int, row: Record, found: Record, bids: _BidColumns, first: int) -> bool:
+    row.ts = row.cost = row.reserve = found.id = found.seller = found.bids = ABSENT
+    row.currency, found.is_first_price = UNSTATED_CURRENCY, False
+    separator = _OPEN
+    while peek(data, at, end) == separator:
+        start, key = _scan_key(data, at, end, separator)
+        if key == _BIDS:
+            at, found.bids = _scan_bids(data, start, end, bids, first)
+        elif key == _TS and peek(data, start, end) == _QUOTE:
+            at, row.ts = scan_utc_time(data, start, end)
+        elif key == _TS:
+            at, row.ts = scan_integer(data, start, end)
+        elif key in (_COST, _RESERVE):
+            at, amount = (start + 4, ABSENT) if _is(data, start, end, _NULL, 4) else scan_micros(data, start, end)
+            row.cost, row.reserve = (amount, row.reserve) if key == _COST else (row.cost, amount)
+        elif key in (_ID, _SELLER, _PRICING, _CURRENCY):
+            at = after_text(data, start, end)
+            if at == UNUSUAL or not _note_text(data, start + 1, at - 1, key, row, found):
+                return False
+        else:
+            at = _after_ignored(data, start, end)
+        separator = _COMMA
+    return after_symbol(data, at, end, _SHUT) == end and ABSENT not in (row.ts, found.id, found.seller, found.bids)
+
+
+@inlined
+def _note_text(data: Bytes, start: int, end: int, key: int, row: Record, found: Record) -> bool:
+    if key == _ID:
+        found.id, found.id_end = start, end
+    elif key == _SELLER:
+        found.seller, found.seller_end = start, end
+    elif key == _PRICING:
+        found.is_first_price = as_word(data, start, end) == _FIRST
+        return as_word(data, start, end) in (_FIRST, _SECOND)
+    else:
+        row.currency, capitals = as_word(data, start, end), 0
+        for at in range(start, end):
+            capitals += _CAPITAL_A <= data[at] <= _CAPITAL_Z
+        return capitals == end - start == 3
+    return True
+
+
+@inlined
+def _scan_bids(data: Bytes, at: int, end: int, bids: _BidColumns, first: int) -> tuple[int, int]:
+    """Returns the position after the list, and its length."""
+    at, bid = after_symbol(data, at, end, _OPEN_LIST), first
+    while at < end and peek(data, at, end) != _SHUT_LIST and bid - first < MAX_BIDS:
+        at = after_symbol(data, at, end, _COMMA) if bid > first else at
+        separator, buyer, buyer_end, price = _OPEN, ABSENT, ABSENT, ABSENT
+        while peek(data, at, end) == separator:
+            start, key = _scan_key(data, at, end, separator)
+            if key == _BUYER:
+                at = after_text(data, start, end)
+                buyer, buyer_end = start + 1, at - 1
+            elif key == _PRICE:
+                at, price = scan_micros(data, start, end)
+            else:
+                at = _after_ignored(data, start, end)
+            separator = _COMMA
+        at = after_symbol(data, at, end, _SHUT)
+        if at == UNUSUAL or ABSENT in (buyer, price):
+            return UNUSUAL, 0
+        bids.starts[bid], bids.ends[bid], bids.prices[bid] = buyer, buyer_end, price
+        bid += 1
+    return after_symbol(data, at, end, _SHUT_LIST), bid - first
+
+
+@inlined
+def _scan_key(data: Bytes, at: int, end: int, separator: int) -> tuple[int, int]:
+    """Returns the position of its value, and the key as a word."""
+    start = after_symbol(data, at, end, separator)
+    at = after_text(data, start, end)
+    if at == UNUSUAL:
+        return UNUSUAL, 0
+    return after_symbol(data, at, end, _COLON), as_word(data, start + 1, at - 1)
+
+
+@inlined
+def _after_ignored(data: Bytes, at: int, end: int) -> int:
+    """The value of an unknown field, if it is not nested."""
+    if _is(data, at, end, _NULL, 4) or _is(data, at, end, _TRUE, 4) or _is(data, at, end, _FALSE, 5):
+        return at + 4 + _is(data, at, end, _FALSE, 5)
+    if peek(data, at, end) == _QUOTE:
+        return after_text(data, at, end)
+    after_amount = scan_micros(data, at, end)[0]
+    return after_amount if after_amount != UNUSUAL else scan_integer(data, at, end)[0]
+
+
+@inlined
+def _is(data: Bytes, at: int, end: int, word: int, length: int) -> bool:
+    return at + length <= end and as_word(data, at, at + length) == word

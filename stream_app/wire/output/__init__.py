@@ -1,0 +1,1 @@
+"""Settlements and rejections as the topics and files hold them."""

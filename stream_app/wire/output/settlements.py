@@ -1,0 +1,133 @@
+"""Settlements as JSON. A kernel writes the digits; all text is escaped by the JSON library beforehand."""
+
+import msgspec
+import numpy as np
+
+from stream_app.engine.records import FORMAT
+from stream_app.engine.settle import SETTLED
+from stream_app.engine.step import Outcome
+from stream_app.market.sums import BASE, HIGH, LOW
+from stream_app.support.compiled import Bytes, Ints, Records, inlined, kernel
+from stream_app.support.packed import Packed, inserted, pack, pack_json, put
+from stream_app.support.texts import Texts
+
+_LITERALS = pack(
+    [
+        b'{"type":"auction","seller":"',
+        b'","seq":',
+        b',"id":"',
+        b'","ts":',
+        b',"model":',
+        b',"late":false',
+        b',"late":true',
+        b',"sold":false,"winner":null',
+        b',"sold":true,"winner":"',
+        b',"cost_micros":',
+        b',"reserve_micros":',
+        b',"price_micros":',
+        b',"payout_micros":',
+        b',"fee_micros":',
+        b',"bank_micros":',
+        b',"format":%d}' % FORMAT,
+    ]
+)
+_SELLER, _SEQ, _ID, _TS, _MODEL, _ON_TIME, _LATE, _UNSOLD, _SOLD, _FIRST_AMOUNT = range(10)
+_BANK, _END = 14, 15
+_ROOM_BESIDE_TEXT = len(_LITERALS.data) + 10 * 21 + 100  # the literals, ten words of digits, and the terms
+_SPACE, _QUOTE, _BACKSLASH, _ZERO, _MINUS = b' "\\0-'
+
+
+def settlement_values(outcome: Outcome) -> Packed:
+    """The settled auctions and the closes, in order."""
+    rows = np.flatnonzero(outcome.settlements["verdict"] == SETTLED)
+    auctions = outcome.auctions
+    used, terms_rows = np.unique(outcome.settlements["terms"][rows], return_inverse=True)
+    terms = pack([b"," + msgspec.json.encode(outcome.terms[index]._asdict())[1:-1] for index in used.tolist()])
+    texts = (_escaped(column) for column in (auctions.sellers, auctions.ids, auctions.winners))
+    ts = auctions.numbers["ts"].copy()
+    values = Packed(*_encode(outcome.settlements, ts, rows, terms.take(terms_rows), _LITERALS, *texts))
+    return _with_closes(values, rows, outcome, pack_json([close for _, close in outcome.closes]))
+
+
+def settlement_keys(outcome: Outcome) -> Packed:
+    rows = np.flatnonzero(outcome.settlements["verdict"] == SETTLED)
+    keys = outcome.auctions.sellers[rows].packed
+    return _with_closes(keys, rows, outcome, pack([close.seller.encode() for _, close in outcome.closes]))
+
+
+def _escaped(texts: Texts) -> Packed:
+    """As inside JSON's quotes."""
+    packed = texts.packed.compacted()
+    if ((packed.data < _SPACE) | (packed.data == _QUOTE) | (packed.data == _BACKSLASH)).any():
+        data, starts, ends = pack_json(list(texts))
+        return Packed(data, starts + 1, ends - 1)
+    return packed
+
+
+def _with_closes(settled: Packed, rows: Ints, outcome: Outcome, closes: Packed) -> Packed:
+    if not outcome.closes:
+        return settled
+    return inserted(settled, np.searchsorted(rows, [row for row, _ in outcome.closes]), closes)
+
+
+@kernel
+def _encode(
+    settlements: Records,
+    ts: Ints,
+    rows: Ints,
+    terms: Packed,
+    literals: Packed,
+    sellers: Packed,
+    ids: Packed,
+    winners: Packed,
+) -> tuple[Bytes, Ints, Ints]:
+    out = np.empty(len(sellers.data) + len(ids.data) + len(winners.data) + len(rows) * _ROOM_BESIDE_TEXT, np.uint8)
+    bounds, at = np.zeros(len(rows) + 1, np.int64), 0
+    for index, row in enumerate(rows):
+        settled = settlements[row]
+        at = put(out, put(out, at, literals, _SELLER), sellers, row)
+        at = _put_number(out, put(out, at, literals, _SEQ), settled.seq)
+        at = put(out, put(out, at, literals, _ID), ids, row)
+        at = _put_number(out, put(out, at, literals, _TS), ts[row])
+        at = put(out, at, terms, index)
+        at = _put_number(out, put(out, at, literals, _MODEL), settled.model)
+        at = put(out, at, literals, _LATE if settled.late else _ON_TIME)
+        at = put(out, at, literals, _SOLD if settled.sold else _UNSOLD)
+        if settled.sold:
+            at = put(out, at, winners, row) + 1
+            out[at - 1] = _QUOTE
+        amounts = (settled.cost, settled.reserve, settled.price, settled.payout, settled.price - settled.payout)
+        for offset, amount in enumerate(amounts):
+            at = _put_number(out, put(out, at, literals, _FIRST_AMOUNT + offset), amount)
+        at = _put_sum(out, put(out, at, literals, _BANK), settled.bank[HIGH], settled.bank[LOW])
+        bounds[index + 1] = at = put(out, at, literals, _END)
+    return out[:at], bounds[:-1], bounds[1:]
+
+
+@inlined
+def _put_sum(out: Bytes, at: int, high: int, low: int) -> int:
+    if high in (0, -1):
+        return _put_number(out, at, high * BASE + low)
+    if high < 0 and low:
+        high, low = high + 1, BASE - low
+    return _put_digits(out, _put_number(out, at, high), low, 18)
+
+
+@inlined
+def _put_number(out: Bytes, at: int, number: int) -> int:
+    if number < 0:
+        out[at] = _MINUS
+        at, number = at + 1, -number
+    digits, bound = 1, 10
+    while digits < 19 and number >= bound:
+        digits, bound = digits + 1, bound * 10
+    return _put_digits(out, at, number, digits)
+
+
+@inlined
+def _put_digits(out: Bytes, at: int, number: int, digits: int) -> int:
+    rest, ten = np.uint64(number), np.uint64(10)
+    for place in range(at + digits - 1, at - 1, -1):
+        out[np.uint64(place)] = np.uint64(_ZERO) + rest % ten
+        rest //= ten
+    return at + digits

@@ -1,0 +1,133 @@
+"""The Faust app, its two agents and its tables."""
+
+import asyncio
+import socket
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from stream_app.engine.book import Book
+from stream_app.engine.models import seller_models
+from stream_app.engine.records import SellerModel
+from stream_app.engine.retraining import FittedModels, TrainingJob
+from stream_app.engine.snapshots import SellerAccount, SellerHistory, seller_account, seller_history
+from stream_app.kafka.clients import connection_options
+from stream_app.kafka.faust_seam import SeamedApp, ViewTable, WholeFetches
+from stream_app.kafka.topics import partition_of
+from stream_app.worker.deployment import Deployment
+from stream_app.worker.instruments import Instruments
+from stream_app.worker.partition import Partition
+from stream_app.worker.settling import Trainer
+from stream_app.worker.topics import TABLE_CHANGELOGS, Topic, Topics
+
+Row = TypeVar("Row")
+
+_HEARTBEAT_MS = 1000
+_LONGEST_URL = 16_384  # holds the longest seller name, percent-encoded
+
+
+def build_app(deployment: Deployment, web_socket: socket.socket, url: str) -> SeamedApp:
+    consumer_options = connection_options(deployment) | {
+        "client_id": "revshare",
+        "session_timeout_ms": deployment.session_timeout,
+        "rebalance_timeout_ms": deployment.session_timeout,
+        "heartbeat_interval_ms": _HEARTBEAT_MS,
+        "request_timeout_ms": 2 * deployment.session_timeout,
+        "max_poll_interval_ms": 2**31 - 1,  # a partition that waits for Kafka is not a dead worker
+        "consumer_timeout_ms": 20,  # how long one partition with a full inbox holds up fetching for the others
+        "max_partition_fetch_bytes": 2 << 20,
+    }
+    return SeamedApp(
+        deployment.topic_prefix,
+        consumer_options,
+        web_socket,
+        broker=[f"kafka://{address}" for address in deployment.broker.split(",")],
+        canonical_url=url,
+        store="memory://",
+        table_standby_replicas=0,
+        recovery_consistency_check=False,
+        stream_recovery_delay=0,
+        stream_wait_empty=False,
+        topic_allow_declare=False,
+        topic_disable_leader=True,
+        web_application_options={"handler_args": {"max_line_size": _LONGEST_URL}},
+    )
+
+
+def add_settlement_agent(app: SeamedApp, deployment: Deployment, partitions: Mapping[int, Partition]) -> None:
+    auctions = app.topic(deployment.topic(Topic.AUCTIONS), schema=WholeFetches(), acks=False)
+
+    @app.agent(auctions, name="settlement")
+    async def settlement(fetches: Any) -> None:
+        async for fetch in fetches:
+            if partition := partitions.get(fetch.partition):
+                partition.offer(fetch)
+
+
+def add_training_agent(app: SeamedApp, instruments: Instruments) -> Trainer:
+    """The seller's partition waits for each model, so that it takes effect at a point that the log fixes."""
+    requests: Any = app.channel()
+
+    @app.agent(requests, name="training")
+    async def training(stream: Any) -> None:
+        async for job, reply in stream:
+            if not reply.done():
+                with instruments.training_seconds.time():
+                    reply.set_result(fitting := asyncio.ensure_future(asyncio.to_thread(job.fit)))
+                    await asyncio.wait([fitting])
+
+    async def train(job: TrainingJob) -> FittedModels:
+        reply: asyncio.Future[Awaitable[FittedModels]] = asyncio.get_running_loop().create_future()
+        while not reply.done():  # a rebalance empties the channel
+            await requests.put((job, reply))
+            await asyncio.wait([reply], timeout=1)
+        return await reply.result()
+
+    return train
+
+
+class FaustTables(NamedTuple):
+    """Read-only views, by seller, of what this worker's partitions have committed."""
+
+    accounts: Mapping[str, SellerAccount]
+    history: Mapping[str, SellerHistory]
+    reserves: Mapping[str, SellerModel]
+
+
+def add_tables(app: SeamedApp, topics: Topics, partitions: Mapping[int, Partition]) -> FaustTables:
+    def table(name: str, read: Callable[[Book, int], object]) -> Any:
+        changelog = app.topic(topics.cluster.topic(TABLE_CHANGELOGS[name]), acks=False)
+        view = _Committed(partitions, topics.input_partitions, read)
+        return app.tables.add(ViewTable(app, view, name=name, changelog_topic=changelog, beacon=app.tables.beacon))
+
+    return FaustTables(table("accounts", seller_account), table("history", seller_history), table("reserves", _model))
+
+
+def settled_slots(book: Book) -> Any:
+    """A seller whose auctions were all rejected has a slot, but no account."""
+    return np.flatnonzero(book.accounts["seq"])
+
+
+def _model(book: Book, slot: int) -> SellerModel:
+    return seller_models(book, np.array([slot]))[0]
+
+
+class _Committed(Mapping[str, Row], Generic[Row]):
+    def __init__(self, partitions: Mapping[int, Partition], count: int, read: Callable[[Book, int], Row]) -> None:
+        self._partitions, self._count, self._read = partitions, count, read
+
+    def __getitem__(self, seller: str) -> Row:
+        partition = self._partitions.get(partition_of(seller, self._count))
+        if not partition or not (book := partition.committed) or not book.accounts["seq"][book.slots[seller]]:
+            raise KeyError(seller)
+        return self._read(book, book.slots[seller])
+
+    def __iter__(self) -> Iterator[str]:
+        return (seller for book in self._books() for seller in book.names(settled_slots(book)))
+
+    def __len__(self) -> int:
+        return sum(len(settled_slots(book)) for book in self._books())
+
+    def _books(self) -> list[Book]:
+        return [partition.committed for partition in self._partitions.values() if partition.committed]

@@ -1,0 +1,116 @@
+"""A worker: the Faust app, and a task for each partition that the group gives it."""
+
+import asyncio
+import logging
+import socket
+from typing import Any
+
+from faust.types import TP
+
+from stream_app.engine.rules import Rules
+from stream_app.kafka.owner import Owner
+from stream_app.worker.app import add_settlement_agent, add_tables, add_training_agent, build_app
+from stream_app.worker.health import Watch
+from stream_app.worker.instruments import Instruments
+from stream_app.worker.partition import Partition, Surroundings
+from stream_app.worker.rollup import Rollup
+from stream_app.worker.topics import Topic, Topics
+
+log = logging.getLogger(__name__)
+
+_LEAVE_SECONDS = 5
+
+
+class Worker:
+    """Make it inside the running event loop. `url` is where other workers reach its web server."""
+
+    def __init__(
+        self, topics: Topics, rules: Rules, web_socket: socket.socket, url: str, accept_lost_input: bool = False
+    ) -> None:
+        self.topics, self.rules, self.url = topics, rules, url
+        self.partitions: dict[int, Partition] = {}
+        self.rollup: Rollup | None = None
+        self.instruments = Instruments()
+        self.app = build_app(topics.cluster, web_socket, url)
+        self.tables = add_tables(self.app, topics, self.partitions)
+        add_settlement_agent(self.app, topics.cluster, self.partitions)
+        train = add_training_agent(self.app, self.instruments)
+        self.app.on_partitions_assigned.connect(self._on_assigned)  # type: ignore[arg-type]
+        self._surroundings = Surroundings(topics, rules, self.app.demands, train, self.instruments, accept_lost_input)
+        self._watch = Watch(topics, self.partitions)
+        self._generation: int | None = None
+        self._stopping: set[asyncio.Task[None]] = set()
+        self._ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+
+    @property
+    def is_current(self) -> bool:
+        """In the group and in touch with Kafka, so the partitions that it holds are its own."""
+        return self._generation is not None and self._watch.is_in_touch and not self.app.rebalancing
+
+    @property
+    def is_ready(self) -> bool:
+        return self.is_current and all(partition.committed for partition in self.partitions.values())
+
+    def owner_url(self, partition: int) -> str | None:
+        """As of the last rebalance."""
+        topic = self.topics.cluster.topic(Topic.AUCTIONS)
+        assignor: Any = self.app.assignor
+        owners = assignor.external_topics_metadata().items()
+        return next((url for url, topics in owners if partition in topics.get(topic, ())), None)
+
+    async def run(self) -> None:
+        """Until `stop`, or until something fails that a restore cannot mend."""
+        services = [asyncio.create_task(self._run_app()), asyncio.create_task(self._watch.run())]
+        for service in services:
+            service.add_done_callback(self._on_task_end)
+        try:
+            await self._ended
+        finally:
+            self._release(set(self.partitions))
+            await asyncio.gather(*self._stopping)
+            await asyncio.wait([asyncio.create_task(self.app.stop())], timeout=_LEAVE_SECONDS)
+            for service in services:
+                service.cancel()
+
+    def stop(self) -> None:
+        if not self._ended.done():
+            self._ended.set_result(None)
+
+    def _on_task_end(self, task: "asyncio.Task[None]") -> None:
+        if not task.cancelled():
+            if (error := task.exception()) and not self._ended.done():
+                self._ended.set_exception(error)
+            self.stop()
+
+    async def _run_app(self) -> None:
+        await self.app.start()
+        await self.app.wait_until_stopped()
+        if self.app.crash_reason:
+            raise self.app.crash_reason
+
+    async def _on_assigned(self, _: Any, assigned: set[TP], **__: Any) -> None:
+        """Returns at once, since Faust sends no heartbeats meanwhile."""
+        if self._ended.done():
+            return
+        numbers = {each.partition for each in assigned if each.partition < self.topics.input_partitions}
+        generation, previous = self.app.consumer_generation_id, self._generation
+        # If the group went on without us, another worker may have changed even the partitions that we get back.
+        missed_a_turn = previous is None or generation != previous + 1
+        self._release(set(self.partitions) if missed_a_turn else self.partitions.keys() - numbers)
+        self._generation = generation
+        for number in sorted(numbers - self.partitions.keys()):
+            self.partitions[number] = partition = Partition(number, self._surroundings)
+            partition.start(self._on_task_end, lambda: self.is_current)
+            if number == 0:
+                self.rollup = Rollup(self.topics, self.rules)
+                self.rollup.start(self._on_task_end, lambda: self.is_current)
+        log.info("Assigned partitions: %s", ", ".join(map(str, sorted(numbers))) or "none")
+
+    def _release(self, numbers: set[int]) -> None:
+        owners: list[Owner] = [self.partitions.pop(number) for number in numbers]
+        if 0 in numbers and self.rollup:
+            owners.append(self.rollup)
+            self.rollup = None
+        for owner in owners:
+            self._stopping.add(task := asyncio.create_task(owner.stop()))
+            task.add_done_callback(self._stopping.discard)

@@ -1,0 +1,43 @@
+"""The seams override private names. If an upgrade moves one, its override would silently stop applying."""
+
+import inspect
+from importlib.metadata import version
+
+import pytest
+from aiokafka.consumer.fetcher import Fetcher
+from aiokafka.producer.message_accumulator import BatchBuilder
+
+from stream_app.kafka import aiokafka_seam, faust_seam
+
+SUBCLASSES = [
+    aiokafka_seam._PartitionRecords,
+    faust_seam._ConsumerThread,
+    faust_seam._Consumer,
+    faust_seam._Web,
+    faust_seam.WholeFetches,
+    faust_seam.SeamedApp,
+    faust_seam.ViewTable,
+]
+OUR_OWN = {"_committed_batches", "__init__"}
+
+
+def methods(owner):
+    return {name for name, value in vars(owner).items() if inspect.isfunction(value)} - OUR_OWN
+
+
+def test_the_libraries_are_the_versions_that_the_seams_were_written_for():
+    assert (version("faust-streaming"), version("aiokafka")) == ("0.15.3", "0.14.0")
+
+
+@pytest.mark.parametrize("subclass", SUBCLASSES)
+def test_every_override_still_overrides_something(subclass):
+    assert methods(subclass)
+    assert methods(subclass) <= set(dir(subclass.__base__))
+
+
+def test_the_fetchers_waits_are_still_where_the_seam_sets_them():
+    assert {"_fetch_min_bytes", "_fetch_max_wait_ms"} <= set(Fetcher._get_actions_per_node.__code__.co_names)
+
+
+def test_a_ready_batch_still_looks_like_a_batch_builder():
+    assert methods(aiokafka_seam.ReadyBatch) <= methods(BatchBuilder)

@@ -1,0 +1,145 @@
+"""TLS, SASL and the documented ACLs, on a local broker that enforces them."""
+
+import asyncio
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+import trustme
+from aiokafka.admin import NewTopic
+from aiokafka.protocol.admin import CreateAclsRequest
+from cryptography.hazmat.primitives import serialization
+
+from stream_app.broker.jars import kafka_classpath
+from stream_app.broker.java import find_java
+from stream_app.broker.node import KafkaNode
+from stream_app.kafka.clients import open_admin
+from stream_app.support.errors import RevshareError
+from stream_app.support.processes import free_ports
+from stream_app.worker.deployment import Deployment
+from stream_app.worker.topics import Topic, provision
+from tests.worker.harness import Exchange, auction, until
+
+PASSWORD = "s3cret-of-the-test"
+LOGIN = "org.apache.kafka.common.security"
+RESOURCES = {"Topic": 2, "Group": 3, "TransactionalId": 5}
+OPERATIONS = {"Read": 3, "Write": 4, "Create": 5, "Describe": 8, "DescribeConfigs": 10}
+PATTERNS, ALLOW = {"literal": 3, "prefixed": 4}, 3
+MANUAL = (Path(__file__).parents[2] / "docs" / "operations.md").read_text()
+
+
+def write_identity(authority, name, path):
+    issued = authority.issue_cert(name)
+    key = serialization.load_pem_private_key(issued.private_key_pem.bytes(), None)
+    form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    path.write_bytes(key.private_bytes(*form) + issued.cert_chain_pems[0].bytes())
+
+
+async def grant_documented_acls(address):
+    rows = re.findall(r"^\| (Topic|Group|TransactionalId) \| `(\S+)`, (\w+) \| ([\w, ]+) \|$", MANUAL, re.MULTILINE)
+    async with open_admin(Deployment(broker=address)) as admin:
+        for resource, name, pattern, operations in rows:
+            for operation in operations.split(", "):
+                acl = RESOURCES[resource], name, PATTERNS[pattern], "User:worker", "*", OPERATIONS[operation], ALLOW
+                assert (await admin._send_request(CreateAclsRequest(*acl))).creation_responses[0][0] == 0
+
+
+@pytest.fixture(scope="module")
+def secured(tmp_path_factory):
+    """The addresses by protocol, and the folder with the certificates. The plain listener is the administrator's."""
+    folder, authority = tmp_path_factory.mktemp("secured"), trustme.CA()
+    authority.cert_pem.write_to_path(folder / "ca.pem")
+    write_identity(authority, "127.0.0.1", folder / "server.pem")
+    write_identity(authority, "client", folder / "client.pem")
+    ports = dict(zip(["PLAINTEXT", "SSL", "SASL_SSL", "SASL_PLAINTEXT", "CONTROLLER"], free_ports(5), strict=True))
+    addresses = {name: f"127.0.0.1:{port}" for name, port in ports.items()}
+    listeners = [f"{name}://{address}" for name, address in addresses.items()]
+    properties = {
+        "listeners": ",".join(listeners),
+        "advertised.listeners": ",".join(listeners[:-1]),
+        "listener.security.protocol.map": ",".join(f"{n}:{n.replace('CONTROLLER', 'PLAINTEXT')}" for n in ports),
+        "controller.quorum.voters": f"1@{addresses['CONTROLLER']}",
+        "ssl.keystore.type": "PEM",
+        "ssl.keystore.location": folder / "server.pem",
+        "ssl.truststore.type": "PEM",
+        "ssl.truststore.location": folder / "ca.pem",
+        "ssl.client.auth": "required",
+        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
+        "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+        "super.users": "User:ANONYMOUS",
+    }
+    for listener in ("listener.name.sasl_ssl", "listener.name.sasl_plaintext"):
+        users = f'user_worker="{PASSWORD}" user_stranger="{PASSWORD}"'
+        properties[f"{listener}.plain.sasl.jaas.config"] = f"{LOGIN}.plain.PlainLoginModule required {users};"
+        for bits in (256, 512):
+            properties[f"{listener}.scram-sha-{bits}.sasl.jaas.config"] = f"{LOGIN}.scram.ScramLoginModule required;"
+    with KafkaNode(folder, ports["PLAINTEXT"], properties) as node:
+        tool = [find_java(), "-cp", kafka_classpath(), "kafka.admin.ConfigCommand", "--bootstrap-server", node.address]
+        for bits in (256, 512):
+            change = ["--alter", "--add-config", f"SCRAM-SHA-{bits}=[password={PASSWORD}]", "--user", "worker"]
+            subprocess.run([*tool, *change], check=True, capture_output=True)
+        asyncio.run(grant_documented_acls(node.address))
+        yield addresses, folder
+        node.kill()
+
+
+def settings(secured, protocol, **changes):
+    addresses, folder = secured
+    own = {"broker": addresses[protocol], "security_protocol": protocol, "ssl_ca_file": folder / "ca.pem"}
+    return own | {"sasl_username": "worker"} | changes
+
+
+async def cluster_id(secured, protocol, **changes):
+    async with open_admin(Deployment(**settings(secured, protocol, **changes))) as admin:
+        return (await admin.describe_cluster())["cluster_id"]
+
+
+async def test_a_worker_settles_over_tls_and_scram_with_only_the_documented_acls(secured, tmp_path):
+    (tmp_path / "password").write_text(PASSWORD + "\n")
+    own = settings(secured, "SASL_SSL", sasl_mechanism="SCRAM-SHA-512", sasl_password_file=tmp_path / "password")
+    own["broker"] = f"127.0.0.1:{free_ports(1)[0]},{own['broker']}"  # the first address is down
+    exchange = Exchange(own["broker"], "revshare", tmp_path)
+    exchange.configure(**own)
+    async with open_admin(Deployment(broker=secured[0]["PLAINTEXT"])) as admin:
+        await admin.create_topics([NewTopic("revshare.auctions", 3, 1), NewTopic("revshare.settlements", 2, 1)])
+
+    async def exchange_metrics():
+        return [record for record in await exchange.read(Topic.METRICS) if record["total"]]
+
+    with exchange.worker_process(**own, log_format="json", flags=["--verbose"]) as worker:
+        await exchange.send([auction(1, seller=f"s{number}") for number in range(9)])
+        await asyncio.to_thread(worker.wait_until_ready)
+        assert len(await exchange.settlements()) == 9
+        await until(exchange_metrics)
+    lines = worker.log.read_text().splitlines()
+    assert all(line.startswith('{"time":') and PASSWORD not in line for line in lines)
+    assert any("Assigned partitions: 0, 1, 2" in line for line in lines)
+
+
+async def test_each_way_of_logging_in_reaches_the_cluster(secured, monkeypatch):
+    monkeypatch.setenv("REVSHARE_SASL_PASSWORD", PASSWORD)
+    expected = await cluster_id(secured, "PLAINTEXT")
+    assert await cluster_id(secured, "SSL", ssl_cert_file=secured[1] / "client.pem") == expected
+    for protocol in ("SASL_SSL", "SASL_PLAINTEXT"):
+        for mechanism in ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"):
+            assert await cluster_id(secured, protocol, sasl_mechanism=mechanism) == expected
+
+
+@pytest.mark.parametrize(
+    ("protocol", "password", "changes", "cause"),
+    [
+        ("SASL_SSL", "wrong-password", {}, "refused the PLAIN login of worker"),
+        ("SASL_SSL", "wrong-password", {"sasl_mechanism": "SCRAM-SHA-256"}, "refused the SCRAM-SHA-256 login"),
+        ("SASL_SSL", PASSWORD, {"ssl_ca_file": None}, "certificate is not trusted"),
+        ("SASL_SSL", PASSWORD, {"ssl_ca_file": "missing.pem"}, "cannot load ssl_ca_file"),
+        ("SASL_SSL", "", {}, "needs sasl_username, and either REVSHARE_SASL_PASSWORD"),
+        ("SSL", PASSWORD, {}, "does not accept this client over SSL"),
+        ("SASL_SSL", PASSWORD, {"sasl_username": "stranger"}, "cannot create the topic revshare.auctions"),
+    ],
+)
+async def test_a_failure_names_its_cause_and_not_the_password(secured, monkeypatch, protocol, password, changes, cause):
+    monkeypatch.setenv("REVSHARE_SASL_PASSWORD", password)
+    with pytest.raises(RevshareError, match=cause) as failure:
+        await provision(Deployment(**settings(secured, protocol, **changes)))
+    assert (password or PASSWORD) not in str(failure.value)
