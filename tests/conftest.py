@@ -45,7 +45,8 @@ def kafka_in_docker():
         "transaction.state.log.replication.factor": 1,
         "transaction.state.log.min.isr": 1,
     }
-    container = DockerContainer(f"apache/kafka:{KAFKA_VERSION}").with_bind_ports(port, ("127.0.0.1", port))
+    container = DockerContainer(f"apache/kafka:{KAFKA_VERSION}")
+    container.ports[str(port)] = ("127.0.0.1", port)  # `with_bind_ports` takes no address, and would bind them all
     for key, value in properties.items():
         container.with_env("KAFKA_" + key.upper().replace(".", "_"), str(value))
     with container.waiting_for(LogMessageWaitStrategy("Kafka Server started")):

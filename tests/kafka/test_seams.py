@@ -4,7 +4,10 @@ import inspect
 from importlib.metadata import version
 
 import pytest
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
+from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.consumer.fetcher import Fetcher
+from aiokafka.consumer.subscription_state import Subscription
 from aiokafka.producer.message_accumulator import BatchBuilder
 
 from stream_app.kafka import aiokafka_seam, faust_seam
@@ -41,3 +44,18 @@ def test_the_fetchers_waits_are_still_where_the_seam_sets_them():
 
 def test_a_ready_batch_still_looks_like_a_batch_builder():
     assert methods(aiokafka_seam.ReadyBatch) <= methods(BatchBuilder)
+
+
+async def test_the_private_attributes_that_the_seam_reads_are_still_there():
+    consumer, producer, admin = AIOKafkaConsumer(), AIOKafkaProducer(), AIOKafkaAdminClient()
+    assert aiokafka_seam.current_assignment(consumer) is None
+    assert {"reassignment_in_progress", "subscription"} <= set(dir(consumer._subscription))
+    assert {"assignment"} <= set(dir(Subscription))
+    assert producer._sender.sender_task is None
+    used = {"_aborted_producers", "_records", "_tp", "_value_deserializer", "next_fetch_offset"}
+    assert used <= set(aiokafka_seam._PartitionRecords.__base__.__init__.__code__.co_names)
+    assert hasattr(aiokafka_seam._PartitionRecords, "_consume_aborted_up_to")
+    for client in (consumer, producer, admin):
+        await aiokafka_seam.abandon(client)
+    await consumer.stop()
+    await producer.stop()
