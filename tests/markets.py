@@ -6,19 +6,17 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 import msgspec
-import numpy as np
 import pytest
 from aiokafka.admin import NewTopic
 
 from stream_app.cli.main import main
-from stream_app.engine.book import Book
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.rules import Rules
+from stream_app.engine.state.book import Book
 from stream_app.engine.step import step_in_place
 from stream_app.kafka.clients import open_admin, open_producer
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.settlements import settlement_values
-from stream_app.wire.refusals import refusals
 from stream_app.worker.deployment import Deployment
 
 MINUTE, HOUR, DAY = 60_000, 3_600_000, 86_400_000
@@ -77,7 +75,7 @@ class Run:
     models: list = field(default_factory=list)
     seller_windows: list = field(default_factory=list)
     exchange_windows: list = field(default_factory=list)
-    refusals: list = field(default_factory=list)
+    rejections: list = field(default_factory=list)
 
     @property
     def auctions(self):
@@ -94,24 +92,20 @@ class Run:
         """One batch of auctions and orders to close. Returns the engine's outcome."""
         decoded = decode([json.dumps(record).encode() for record in records], _RECEIVED)
         assert not decoded.rejections
-        closes = [(int(np.searchsorted(decoded.origins, index)), order) for index, order in decoded.closes]
-        outcome = step_in_place(self.book, decoded.auctions, closes)
+        outcome = step_in_place(self.book, decoded)
         values = settlement_values(outcome).unpacked()
         self.values += values
         self.settlements += map(json.loads, values)
         self.models += _published(model for _, model in outcome.models)
         self.seller_windows += _published(window for _, window in outcome.windows)
         self.exchange_windows += _published(self.exchange.add(outcome.contributions))
-        self.refusals += [(decoded.auctions.ids[row], refusal.reason) for row, refusal in refusals(outcome)]
+        self.rejections += [(records[index]["id"], rejection.reason) for index, rejection in outcome.rejections]
         return outcome
 
     def restart(self, **config):
         """Go on under other rules from the state alone, as a worker does after a restart."""
         old, self.book = self.book, Book(Rules(**config))
-        slots = self.book.slots_for(old.sellers)
-        self.book.accounts[slots], self.book.ledgers[slots] = old.accounts[slots], old.ledgers[slots]
-        self.book.stores = old.stores
-        self.book.refresh_terms(slots)
+        self.book.adopt(old.export(old.slots))
         return self
 
 

@@ -7,7 +7,7 @@ import pytest
 from jsonschema import Draft202012Validator
 
 from stream_app.engine.inputs import Close
-from stream_app.engine.records import PeriodClose, SellerModel, Window
+from stream_app.engine.outputs import PeriodClose, SellerModel, Window
 from stream_app.engine.rejections import Reason, Rejection
 from stream_app.market.money import MAX_AMOUNT
 from stream_app.wire.input.auction import Auction, Bid
@@ -130,4 +130,4 @@ def test_the_auction_schema_agrees_with_the_worker(changes, accepted):
     ],
 )
 def test_the_close_order_schema_agrees_with_the_worker(order, accepted):
-    assert is_valid("close-order", order) == bool(decode([json.dumps(order).encode()], MONDAY).closes) == accepted
+    assert is_valid("close-order", order) == bool(decode([json.dumps(order).encode()], MONDAY).orders) == accepted

@@ -13,7 +13,7 @@ from typing import Any
 from aiokafka.errors import KafkaError
 
 from stream_app.cli.main import main
-from stream_app.engine import retraining, step
+from stream_app.engine import orders, retraining, step
 from stream_app.kafka import transaction
 from stream_app.worker import partition, restore
 
@@ -75,5 +75,6 @@ if __name__ == "__main__":
     _wrap(partition.Partition, "offer", _offer)
     _wrap(restore, "rebuilt_book", _reaching("in-restore"))
     _wrap(retraining.TrainingJob, "fit", _reaching("in-training"))
-    _wrap(step, "close_periods", _reaching("in-close"))
+    for closer in (orders, step):
+        _wrap(closer, "close_periods", _reaching("in-close"))
     main()

@@ -8,16 +8,15 @@ from typing import BinaryIO
 
 import msgspec
 
-from stream_app.engine.book import Book
 from stream_app.engine.exchange import Exchange
-from stream_app.engine.inputs import Auctions, Close
-from stream_app.engine.records import Totals
+from stream_app.engine.inputs import Auctions, Batch, Close
+from stream_app.engine.outputs import Outcome, Totals
 from stream_app.engine.rules import Rules
-from stream_app.engine.step import Outcome, step_in_place
+from stream_app.engine.state.book import Book
+from stream_app.engine.step import step_in_place
 from stream_app.logs.log import Chunk, Log
 from stream_app.wire.output.rejections import FilePosition, Rejected, rejected
 from stream_app.wire.output.settlements import settlement_values
-from stream_app.wire.refusals import refusals
 
 OUTPUTS = ("settlements.jsonl", "metrics.jsonl", "rejected.jsonl")
 _encode_lines = msgspec.json.Encoder().encode_lines
@@ -40,7 +39,7 @@ def simulate_log(log: Log, rules: Rules, out: Path, on_progress: Callable[[float
         values, windows = settlement_values(outcome), exchange.add(outcome.contributions)
         settlements.write(values.as_lines())
         metrics.write(_encode_lines([*(window for _, window in outcome.windows), *windows]))
-        summary.settled += values.size - len(outcome.closes)
+        summary.settled += outcome.settled
         summary.closed += len(outcome.closes)
         summary.totals.update({window.currency: window.total for window in windows if window.total})
 
@@ -53,7 +52,7 @@ def simulate_log(log: Log, rules: Rules, out: Path, on_progress: Callable[[float
 
     def write_chunk(chunk: Chunk, outcome: Outcome) -> None:
         write_outcome(outcome)
-        write_rejected(rejected((rejection, *chunk.source(row)) for row, rejection in refusals(outcome)))
+        write_rejected(rejected((rejection, *chunk.source(row)) for row, rejection in outcome.rejections))
 
     def create(name: str) -> BinaryIO:
         return (out / name).open("wb")
@@ -63,10 +62,10 @@ def simulate_log(log: Log, rules: Rules, out: Path, on_progress: Callable[[float
         with ThreadPoolExecutor(2) as threads:
             writing, done = threads.submit(write_rejected, log.rejected()), 0
             for chunk in log.chunks():
-                outcome = step_in_place(book, chunk.auctions, fit=lambda job: job.fit_in_halves(threads))
+                outcome = step_in_place(book, Batch.of(chunk.auctions), fit=lambda job: job.fit_in_halves(threads))
                 writing.result()
                 writing = threads.submit(write_chunk, chunk, outcome)
                 on_progress(done := done + len(chunk.auctions))
             writing.result()
-        write_outcome(step_in_place(book, Auctions.joined([]), [(0, Close())]))
+        write_outcome(step_in_place(book, Batch.of(Auctions.joined([]), Close())))
     return summary

@@ -6,7 +6,7 @@ import msgspec
 
 from stream_app.api.arguments import JsonRecord, as_json
 from stream_app.engine import models
-from stream_app.engine.records import FORMAT, Published, SellerModel
+from stream_app.engine.outputs import FORMAT, Published, SellerModel
 from stream_app.engine.rejections import Rejection
 from stream_app.support.errors import RevshareError
 from stream_app.wire.input.amounts import read_micros

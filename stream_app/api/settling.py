@@ -1,20 +1,18 @@
 """Settles auctions in memory."""
 
+import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from operator import itemgetter
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from stream_app.api.arguments import JsonRecord, read_auctions, read_rules
-from stream_app.engine.book import Book
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import Close
+from stream_app.engine.state.book import Book
 from stream_app.engine.step import step_in_place
 from stream_app.wire.output.settlements import settlement_values
-from stream_app.wire.refusals import refusals
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,17 +36,15 @@ def settle(auctions: Iterable[JsonRecord], config: Mapping[str, Any] | None = No
     `RevshareError`.
     """
     rules, decoded = read_rules(config), read_auctions(auctions)
-    closes = [(int(np.searchsorted(decoded.origins, index)), order) for index, order in decoded.closes]
     if close:
-        closes.append((len(decoded.auctions), Close()))
-    outcome = step_in_place(Book(rules), decoded.auctions, closes)
-    refused = [(int(decoded.origins[row]), rejection) for row, rejection in refusals(outcome)]
+        decoded.orders.append((sys.maxsize, Close()))
+    outcome = step_in_place(Book(rules), decoded)
     windows = [window for _, window in outcome.windows] + Exchange(rules).add(outcome.contributions)
     return Results(
         settlements=list(map(msgspec.json.decode, settlement_values(outcome).unpacked())),
         rejected=[
             {"index": index, "reason": rejection.reason.value, "message": rejection.message}
-            for index, rejection in sorted(decoded.rejections + refused, key=itemgetter(0))
+            for index, rejection in decoded.all_rejections(outcome)
         ],
         metrics=msgspec.to_builtins(windows),
         reserves=msgspec.to_builtins([model for _, model in outcome.models]),

@@ -23,6 +23,7 @@ def generate(
     drift_until: Annotated[float, Option(metavar="X", help="The fraction at which it is complete.")] = 1,
     wave: Annotated[float, Option(metavar="X", help="The daily swing in bids: 0.3 is 30% either way.")] = 0,
     wave_peak: Annotated[float, Option(metavar="HOUR", help="When the wave is highest, UTC.")] = 6,
+    waves: Annotated[int, Option(metavar="N", help="How many peaks a day has.")] = 1,
     skew: Annotated[float, Option(metavar="X", help="Sellers' sizes: 0 is equal, 1 is Zipf's law.")] = 1,
     largest_share: Annotated[float | None, Option(metavar="X", help="One seller's fraction of all auctions.")] = None,
 ) -> None:
@@ -42,6 +43,7 @@ def generate(
         drift_until=drift_until,
         wave=wave,
         wave_peak=wave_peak,
+        waves=waves,
         skew=skew,
         largest_share=largest_share,
     )

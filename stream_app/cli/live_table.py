@@ -7,8 +7,8 @@ import msgspec
 from rich.console import Group, RenderableType
 
 from stream_app.cli.lift_table import lift_table
+from stream_app.engine.outputs import Window
 from stream_app.engine.periods import EPOCH
-from stream_app.engine.records import Window
 from stream_app.kafka.reading import follow
 from stream_app.worker.deployment import Deployment
 from stream_app.worker.topics import Topic

@@ -1,18 +1,25 @@
 """Opening and closing sellers' billing periods."""
 
+from collections.abc import Collection
+
 import numpy as np
 
-from stream_app.engine.accounts import CONTRACT_FIELDS, LEDGER_COUNT, LIVE
-from stream_app.engine.book import Book
-from stream_app.engine.inputs import Close
+from stream_app.engine.outputs import PeriodClose
 from stream_app.engine.periods import PERIODS, period_bounds
-from stream_app.engine.records import PeriodClose
+from stream_app.engine.state.accounts import (
+    CONTRACT,
+    CONTRACT_FIELDS,
+    LEDGER_COUNT,
+    LIVE,
+    LIVE_STEERING,
+    SHADOW_STEERING,
+    contract_row,
+)
+from stream_app.engine.state.book import Book
 from stream_app.engine.windows import note_tallies
-from stream_app.market.ledger import pay_refund, start_period
+from stream_app.market.ledger import TOTALS, pay_refund, start_period
 from stream_app.market.sums import exact
 from stream_app.support.compiled import Ints, Records, kernel
-
-_PERIOD_TOTALS = ("auctions", "sold", "revenue", "payout", "buyer_value")
 
 
 def open_periods(book: Book, slots: Ints, ts: Ints) -> Records:
@@ -20,15 +27,19 @@ def open_periods(book: Book, slots: Ints, ts: Ints) -> Records:
 
     Returns whether each seller's contract is new or has changed.
     """
-    accounts, contracts = book.accounts, book.next_contracts[slots]
+    accounts, contracts = (
+        book.accounts,
+        np.array([contract_row(book.rules.contract_of(name)) for name in book.names(slots)], CONTRACT),
+    )
     last_end, is_first = accounts["period_end"][slots], accounts["seq"][slots] == 0
     start, end = period_bounds(book.rules.period, np.maximum(ts, last_end))
     changed = is_first | (accounts[list(CONTRACT_FIELDS)][slots] != contracts)
 
     switching = accounts["policy"][slots] != contracts["policy"]
     book.ledgers[slots[switching], LIVE] = book.ledgers[slots[switching], contracts["policy"][switching]]
+    book.steering[slots[switching], LIVE_STEERING] = book.steering[slots[switching], SHADOW_STEERING]
     _start_periods(book.ledgers, slots)
-    for total in _PERIOD_TOTALS:
+    for total in TOTALS:
         book.ledgers[total][slots, LIVE] = 0
 
     accounts["next_training"][slots[accounts["alpha"][slots] != contracts["alpha"]]] = 0  # μ was fitted for the old α
@@ -44,15 +55,14 @@ def open_periods(book: Book, slots: Ints, ts: Ints) -> Records:
     return np.asarray(changed)
 
 
-def slots_to_close(book: Book, order: Close) -> Ints:
-    """In order of name, which a restore does not change."""
-    accounts = book.accounts
-    named = book.slots.keys() if order.sellers is None else book.slots.keys() & order.sellers
-    slots = np.fromiter(map(book.slots.__getitem__, named), np.int64, len(named))
-    due = accounts["is_open"][slots] != 0
-    if order.through is not None:
-        due &= accounts["period_end"][slots] <= order.through
-    return book.slots_for(sorted(book.names(slots[due])))
+def ended_periods(book: Book, through: int | None, sellers: Collection[str] | None = None) -> list[str]:
+    """The sellers whose open period ends by then. In order of name, which a restore does not change."""
+    due = book.accounts["is_open"] != 0
+    if through is not None:
+        due &= book.accounts["period_end"] <= through
+    if sellers is None:
+        return sorted(book.names(np.flatnonzero(due)))
+    return sorted(seller for seller in set(sellers) if seller in book.slots and due[book.slots[seller]])
 
 
 def close_periods(book: Book, slots: Ints) -> list[PeriodClose]:
@@ -61,6 +71,7 @@ def close_periods(book: Book, slots: Ints) -> list[PeriodClose]:
     _pay_refunds(book.ledgers, slots)
     book.accounts["is_open"][slots] = 0
     book.accounts["seq"][slots] += 1
+    book.notes["is_changed"][slots] = True
     columns = zip(
         book.names(slots),
         book.terms_at(slots),
@@ -102,7 +113,9 @@ def close_periods(book: Book, slots: Ints) -> list[PeriodClose]:
 def _forget_former_currency(book: Book, slots: Ints, ts: Ints) -> None:
     since = np.maximum(ts, book.accounts["clock"][slots] + 1)
     book.accounts["currency_since"][slots], book.accounts["next_training"][slots] = since, 0
-    note_tallies(book.accounts, book.ledgers, book.stores.panes, slots, since)
+    for total in TOTALS:
+        book.ledgers[total][slots] = 0
+    note_tallies(book.accounts, book.ledgers, book.stores, slots, since)
 
 
 @kernel
@@ -117,3 +130,8 @@ def _pay_refunds(ledgers: Records, slots: Ints) -> None:
     for slot in slots:
         for index in range(LEDGER_COUNT):
             pay_refund(ledgers[slot, index])
+
+
+def latest_time(book: Book) -> int:
+    """Of any auction that has been settled."""
+    return int(book.accounts["clock"].max())

@@ -2,29 +2,27 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from operator import add, sub
+from operator import sub
 
 import numpy as np
 
-from stream_app.engine.book import Book
 from stream_app.engine.inputs import currency_name
-from stream_app.engine.records import Totals, Window
+from stream_app.engine.outputs import Pane, Tallies, Totals, Window
 from stream_app.engine.rules import Rules
+from stream_app.engine.state.book import Book
 from stream_app.market.performance import performance_by_policy
 from stream_app.market.sums import exact
 from stream_app.market.tally import TALLY_SIZE, add_to_tally
 from stream_app.support.compiled import Ints, Records, kernel
 
-Pane = tuple[str, int]  # a currency, and the end of a pane or ALL_TIME
-Tallies = dict[Pane, list[int]]
-ALL_TIME = 0
+ALL_TIME = 0  # in place of the end of a pane
 
 # Partitions replay a log at their own pace, so a pane can still grow long after newer ones have begun.
 KEPT_PANES = 5000
 
 
 def accumulate(tallies: Tallies, pane: Pane, more: Iterable[int]) -> None:
-    tallies[pane] = list(map(add, tallies.get(pane, [0] * TALLY_SIZE), more))
+    tallies[pane] = [old + new for old, new in zip(tallies.get(pane, [0] * TALLY_SIZE), more, strict=True)]
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""What the engine takes: auctions in columns, and orders to close periods."""
+"""What the engine takes: auctions in columns, and orders at their places among them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from stream_app.support.compiled import Records
+from stream_app.support.compiled import Ints, Records
 from stream_app.support.texts import Texts
 
 # Amounts are micros. `cost`, `top` and `reserve` may be ABSENT. In a first-price auction `second` equals `top`.
@@ -51,3 +51,20 @@ class Close:
 
     sellers: tuple[str, ...] | None = None
     through: int | None = None
+
+
+Order = Close
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`origins` has the number of each auction's record, and each order comes with its own. Neither ever falls."""
+
+    auctions: Auctions
+    origins: Ints
+    orders: list[tuple[int, Order]]
+
+    @classmethod
+    def of(cls, auctions: Auctions, *orders: Order) -> "Batch":
+        """The auctions, and then the orders."""
+        return Batch(auctions, np.arange(len(auctions)), list(enumerate(orders, len(auctions))))

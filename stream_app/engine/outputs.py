@@ -1,13 +1,28 @@
-"""The engine's outputs other than auction settlements, with the field names that the topics use."""
+"""What the engine gives: auctions' settlements in columns, and other records with the names that the topics use."""
 
+from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
 from msgspec import Struct
 
+from stream_app.engine.inputs import Auctions
+from stream_app.engine.rejections import Rejection
+from stream_app.engine.state.accounts import Terms
 from stream_app.market.performance import Performance
 from stream_app.market.policies import PolicyName
+from stream_app.market.sums import SUM
+from stream_app.support.compiled import Records
 
 FORMAT = 1
+
+SETTLED, DUPLICATE, WRONG_CURRENCY = 1, 2, 3
+
+_FIELDS = ("verdict", "currency", "seq", "terms", "model", "late", "sold", "cost", "reserve", "price", "payout")
+SETTLEMENT = np.dtype([*((name, np.int64) for name in _FIELDS), ("bank", *SUM)])
+
+Pane = tuple[str, int]  # a currency, and the end of a metrics step
+Tallies = dict[Pane, list[int]]
 
 
 class Published(Struct, frozen=True, gc=False, kw_only=True):
@@ -78,3 +93,29 @@ class Window(Published, frozen=True, kw_only=True):
     auctions: int
     policies: dict[str, Performance]
     total: Totals | None = None
+
+
+@dataclass
+class Outcome:
+    """`settlements` has one row for each auction, and `sellers` are the auctions'.
+
+    A rejection comes with the number of its record. Any other record comes with the row of the auction it precedes.
+    """
+
+    auctions: Auctions
+    sellers: list[str]
+    settlements: Records
+    terms: list[Terms]
+    entries: list[tuple[int, PeriodClose]] = field(default_factory=list)  # the settlements that are no auction's
+    rejections: list[tuple[int, Rejection]] = field(default_factory=list)
+    models: list[tuple[int, SellerModel]] = field(default_factory=list)
+    windows: list[tuple[int, Window]] = field(default_factory=list)
+    contributions: Tallies = field(default_factory=dict)
+
+    @property
+    def settled(self) -> int:
+        return int(np.count_nonzero(self.settlements["verdict"] == SETTLED))
+
+    @property
+    def closes(self) -> list[PeriodClose]:
+        return [entry for _, entry in self.entries if isinstance(entry, PeriodClose)]

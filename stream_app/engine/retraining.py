@@ -8,14 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from numba.typed import List
 
-from stream_app.engine.accounts import LEDGER_COUNT, LIVE
-from stream_app.engine.book import Book
-from stream_app.engine.history import COST, SECOND, TOP, advance_volume, gather_samples
-from stream_app.engine.rings import WRITTEN, Tables, extend_tables
+from stream_app.engine.periods import DAY_MS
+from stream_app.engine.state.accounts import LEDGER_COUNT, LIVE, LIVE_STEERING, SHADOW_STEERING
+from stream_app.engine.state.book import Book
+from stream_app.engine.state.history import COST, SECOND, TOP, advance_volume, gather_samples
+from stream_app.engine.state.stores import CURVE, REVENUE_PEAKS, WRITTEN, Arrays, extend_arrays, replace_store
+from stream_app.market.bids.mu_search import fit_mus
+from stream_app.market.bids.training import fit_sorted
 from stream_app.market.ledger import adopt_mu
-from stream_app.market.mu_search import fit_mus
 from stream_app.market.policies import POLICY_COUNT
-from stream_app.market.training import fit_sorted, low_bid
 from stream_app.support.compiled import Floats, Ints, Records, kernel
 
 _SAMPLES_WORTH_SHARING = 5_000
@@ -23,11 +24,10 @@ _SAMPLES_PER_JOB = 100_000
 
 
 class FittedModels(NamedTuple):
-    curves: Tables
-    revenue_peaks: Tables
+    curves: Arrays
+    revenue_peaks: Arrays
     mus: Ints
     mean_costs: Floats
-    low_bids: Floats
 
 
 @dataclass(frozen=True)
@@ -53,12 +53,11 @@ class TrainingJob:
             replace(self, bounds=self.bounds[: middle + 1], alphas=self.alphas[:middle]).fit(),
             second.result(),
         )
-        extend_tables(first.curves, rest.curves)
-        extend_tables(first.revenue_peaks, rest.revenue_peaks)
+        extend_arrays(first.curves, rest.curves)
+        extend_arrays(first.revenue_peaks, rest.revenue_peaks)
         return first._replace(
             mus=np.vstack([first.mus, rest.mus]),
             mean_costs=np.append(first.mean_costs, rest.mean_costs),
-            low_bids=np.append(first.low_bids, rest.low_bids),
         )
 
 
@@ -74,14 +73,13 @@ def prepare_training(book: Book, slots: Ints, ts: Ints) -> TrainingJob | None:
     now = np.maximum(ts, accounts["clock"][slots])
     boundary = now - now % rules.retrain_every
     accounts["next_training"][slots] = boundary + rules.retrain_every
-    period_ms = accounts["period_end"][slots] - accounts["period_start"][slots]
-    accounts["auctions_per_period"][slots] = advance_volume(accounts, slots, now, rules.history) * period_ms
+    accounts["auctions_per_day"][slots] = advance_volume(accounts, slots, now, rules.history) * DAY_MS
 
     has_model = accounts["samples"][slots] > 0
     if not (has_model | (accounts["history_marks"][slots, WRITTEN] >= rules.min_history)).any():
         return None
     since = np.maximum(boundary - rules.history, accounts["currency_since"][slots])
-    samples, bounds = gather_samples(book.stores.histories, accounts, slots, since, rules.min_history)
+    samples, bounds = gather_samples(book.stores, accounts, slots, since, rules.min_history)
     counts = np.diff(bounds)
     trained = has_model | (counts > 0)
     if not trained.any():
@@ -97,15 +95,15 @@ def prepare_training(book: Book, slots: Ints, ts: Ints) -> TrainingJob | None:
 
 
 def install_models(book: Book, slots: Ints, models: FittedModels) -> None:
-    book.accounts["mean_cost"][slots], book.accounts["low_bid"][slots] = models.mean_costs, models.low_bids
-    _install(book.accounts, book.ledgers, book.stores.curves, book.stores.revenue_peaks, slots, models)
+    book.accounts["mean_cost"][slots] = models.mean_costs
+    _install(book.accounts, book.ledgers, book.steering, book.notes, book.stores, slots, models)
 
 
 @kernel
-def _fit(samples: Ints, sorted_bids: Ints, bounds: Ints, alphas: Ints) -> tuple[Tables, Tables, Ints, Floats, Floats]:
+def _fit(samples: Ints, sorted_bids: Ints, bounds: Ints, alphas: Ints) -> tuple[Arrays, Arrays, Ints, Floats]:
     curves, revenue_peaks = List(), List()
     mus = np.empty((len(alphas), POLICY_COUNT), np.int64)
-    mean_costs, low_bids = np.empty(len(alphas)), np.empty(len(alphas))
+    mean_costs = np.empty(len(alphas))
     for seller, alpha in enumerate(alphas):
         own = slice(bounds[seller], bounds[seller + 1])
         curve, peaks = fit_sorted(sorted_bids[0][own], sorted_bids[1][own])
@@ -114,17 +112,24 @@ def _fit(samples: Ints, sorted_bids: Ints, bounds: Ints, alphas: Ints) -> tuple[
         costs = samples[COST][own]
         for policy, mu in enumerate(fit_mus(costs, samples[TOP][own], samples[SECOND][own], curve, alpha)):
             mus[seller, policy] = mu
-        mean_costs[seller], low_bids[seller] = costs.sum() / max(len(costs), 1), low_bid(sorted_bids[0][own])
-    return curves, revenue_peaks, mus, mean_costs, low_bids
+        mean_costs[seller] = costs.sum() / max(len(costs), 1)
+    return curves, revenue_peaks, mus, mean_costs
 
 
 @kernel
 def _install(
-    accounts: Records, ledgers: Records, curves: Tables, peaks: Tables, slots: Ints, new: FittedModels
+    accounts: Records,
+    ledgers: Records,
+    steering: Records,
+    notes: Records,
+    stores: Arrays,
+    slots: Ints,
+    new: FittedModels,
 ) -> None:
     for seller, slot in enumerate(slots):
-        curves[slot], peaks[slot] = new.curves[seller], new.revenue_peaks[seller]
+        replace_store(stores, accounts, notes, slot, CURVE, new.curves[seller])
+        replace_store(stores, accounts, notes, slot, REVENUE_PEAKS, new.revenue_peaks[seller])
         if len(new.curves[seller]):
             for index in range(LEDGER_COUNT):
-                policy = accounts[slot].policy if index == LIVE else index
-                adopt_mu(ledgers[slot, index], policy, new.mus[seller], accounts[slot].alpha)
+                policy, own = (accounts[slot].policy, LIVE_STEERING) if index == LIVE else (index, SHADOW_STEERING)
+                adopt_mu(ledgers[slot, index], steering[slot, own], policy, new.mus[seller], accounts[slot].alpha)

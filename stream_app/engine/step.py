@@ -1,81 +1,59 @@
 """The engine's one step: a book and a batch of input give the new book and the outputs. It has no clock and no I/O."""
 
-from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Generator
 from operator import itemgetter
 from typing import Any, TypeVar
 
 import numpy as np
 
-from stream_app.engine.accounts import Terms
-from stream_app.engine.billing import close_periods, open_periods, slots_to_close
-from stream_app.engine.book import Book
-from stream_app.engine.exchange import Tallies, contributions_of
-from stream_app.engine.inputs import Auctions, Close
-from stream_app.engine.models import seller_models
-from stream_app.engine.records import PeriodClose, SellerModel, Window
+from stream_app.engine.billing import close_periods, open_periods
+from stream_app.engine.exchange import contributions_of
+from stream_app.engine.inputs import Batch
+from stream_app.engine.models import announce_models
+from stream_app.engine.orders import apply_order
+from stream_app.engine.outputs import SETTLEMENT, Outcome
 from stream_app.engine.retraining import FittedModels, TrainingJob, in_portions, install_models, prepare_training
-from stream_app.engine.settle import SETTLEMENT, settle_until_boundaries
+from stream_app.engine.settle import rejected_rows, settle_until_boundaries
+from stream_app.engine.state.book import Book
 from stream_app.engine.windows import seller_windows, start_panes
-from stream_app.support.compiled import Ints, Records
+from stream_app.support.compiled import Ints
 
 Result = TypeVar("Result")
 
 
-@dataclass
-class Outcome:
-    """`settlements` has one entry per auction. Each other record comes with the row of the auction it precedes."""
-
-    auctions: Auctions
-    settlements: Records
-    terms: list[Terms]
-    changed_slots: Ints
-    closes: list[tuple[int, PeriodClose]] = field(default_factory=list)
-    models: list[tuple[int, SellerModel]] = field(default_factory=list)
-    windows: list[tuple[int, Window]] = field(default_factory=list)
-    contributions: Tallies = field(default_factory=dict)
-
-
-def step(
-    book: Book, auctions: Auctions, closes: Sequence[tuple[int, Close]] = ()
-) -> Generator[TrainingJob, FittedModels, Outcome]:
-    """Change `book` in place. Each close applies before the row that it is paired with.
+def step(book: Book, batch: Batch) -> Generator[TrainingJob, FittedModels, Outcome]:
+    """Change `book` in place.
 
     Yields each training job and waits to be sent its result, so the caller decides where fitting runs.
     """
+    auctions = batch.auctions
     sellers, seller_of_row = auctions.sellers.distinct
     touched = book.slots_for(sellers)
-    slots, hashes = touched[seller_of_row], auctions.ids.hashes()
-    numbers = np.ascontiguousarray(auctions.numbers)
-    outcome = Outcome(auctions, np.zeros(len(auctions), SETTLEMENT), book.terms, np.sort(touched))
-    state = book.accounts, book.ledgers, book.stores, book.next_contracts, book.terms_of_slot, book.rules.history
+    slots, hashes, numbers = touched[seller_of_row], auctions.ids.hashes(), np.ascontiguousarray(auctions.numbers)
+    outcome = Outcome(auctions, sellers, np.zeros(len(auctions), SETTLEMENT), book.terms)
     start = 0
-    for end, order in [*closes, (len(auctions), None)]:
+    for origin, order in [*batch.orders, (None, None)]:
+        end = len(auctions) if origin is None else int(np.searchsorted(batch.origins, origin))
         rows, start = np.arange(start, end), end
-        moving = np.unique(slots[rows]) if closes else outcome.changed_slots
+        moving = np.unique(slots[rows]) if batch.orders else touched
         while len(rows):
             with contributions_of(book, moving, outcome.contributions):
-                rows, stops = settle_until_boundaries(*state, numbers, slots, hashes, rows, outcome.settlements)
+                rows, stops = settle_until_boundaries(book, numbers, slots, hashes, rows, outcome.settlements)
             moving = slots[stops]
             if len(stops):
                 yield from _cross_boundaries(book, stops, moving, numbers["ts"][stops], outcome)
-        if order and len(closing := slots_to_close(book, order)):
-            outcome.windows += [(end, window) for window in seller_windows(book, closing)]
-            outcome.closes += [(end, close) for close in close_periods(book, closing)]
-            outcome.changed_slots = np.union1d(outcome.changed_slots, closing)
-    for records in (outcome.closes, outcome.models, outcome.windows):
+        if order:
+            apply_order(book, order, end, outcome)
+    book.release(book.names(touched[book.accounts["seq"][touched] == 0]))  # all that they sent was rejected
+    outcome.rejections += [(int(batch.origins[row]), why) for row, why in rejected_rows(auctions, outcome.settlements)]
+    for records in (outcome.entries, outcome.rejections, outcome.models, outcome.windows):
         records.sort(key=itemgetter(0))
     return outcome
 
 
-def step_in_place(
-    book: Book,
-    auctions: Auctions,
-    closes: Sequence[tuple[int, Close]] = (),
-    fit: Callable[[TrainingJob], FittedModels] = TrainingJob.fit,
-) -> Outcome:
+def step_in_place(book: Book, batch: Batch, fit: Callable[[TrainingJob], FittedModels] = TrainingJob.fit) -> Outcome:
     """`step`, with the fitting done on the spot."""
-    steps = step(book, auctions, closes)
+    steps = step(book, batch)
     reached = advance(steps, None)
     while isinstance(reached, TrainingJob):
         reached = advance(steps, fit(reached))
@@ -103,7 +81,7 @@ def _cross_boundaries(
         start_panes(book, slots[rolling], ts[rolling])
 
     if (closing := is_open & (ts >= accounts["period_end"][slots])).any():
-        outcome.closes += zip(rows[closing].tolist(), close_periods(book, slots[closing]), strict=True)
+        outcome.entries += zip(rows[closing].tolist(), close_periods(book, slots[closing]), strict=True)
     news = np.zeros(len(slots), np.bool_)
     if (opening := closing | ~is_open).any():
         news[opening] = open_periods(book, slots[opening], ts[opening])
@@ -114,4 +92,4 @@ def _cross_boundaries(
             install_models(book, job.slots, (yield job))
             news[some] |= np.isin(slots[some], job.slots)
     if news.any():
-        outcome.models += zip(rows[news].tolist(), seller_models(book, slots[news]), strict=True)
+        outcome.models += zip(rows[news].tolist(), announce_models(book, slots[news]), strict=True)

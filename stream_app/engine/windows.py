@@ -3,11 +3,13 @@
 A late auction counts in the seller's current pane.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from stream_app.engine.book import Book
-from stream_app.engine.records import Window
-from stream_app.engine.rings import CAP, Tables, claim_row, kept_rows, position_by_age
+from stream_app.engine.outputs import Window
+from stream_app.engine.state.book import Book
+from stream_app.engine.state.stores import CAP, PANES, Arrays, claim_row, kept_rows, place, position_by_age
 from stream_app.market.performance import performance_by_policy
 from stream_app.market.sums import HIGH, LOW, add, exact
 from stream_app.market.tally import TALLY_SIZE, add_to_tally
@@ -17,7 +19,13 @@ from stream_app.support.compiled import Ints, Records, kernel
 def start_panes(book: Book, slots: Ints, ts: Ints) -> None:
     starts = ts - ts % book.rules.metrics_step
     book.accounts["pane_end"][slots] = starts + book.rules.metrics_step
-    note_tallies(book.accounts, book.ledgers, book.stores.panes, slots, starts)
+    note_tallies(book.accounts, book.ledgers, book.stores, slots, starts)
+
+
+def open_windows(book: Book, sellers: Iterable[str]) -> list[Window]:
+    """Of those who have an open period. A close publishes the last window itself."""
+    slots = book.slots_for([seller for seller in sellers if seller in book.slots])
+    return seller_windows(book, slots[book.accounts["is_open"][slots] != 0])
 
 
 def seller_windows(book: Book, slots: Ints) -> list[Window]:
@@ -26,7 +34,7 @@ def seller_windows(book: Book, slots: Ints) -> list[Window]:
     kept_ms = book.accounts["pane_marks"][slots, CAP] * book.rules.metrics_step
     starts = ends - np.minimum(book.rules.metrics_window, kept_ms)
     since = np.maximum(starts, book.accounts["currency_since"][slots])
-    tallies = exact(_tallies_since(book.accounts, book.ledgers, book.stores.panes, slots, since))
+    tallies = exact(_tallies_since(book.accounts, book.ledgers, book.stores, slots, since))
     columns = zip(book.names(slots), book.terms_at(slots), starts.tolist(), ends.tolist(), tallies, strict=True)
     return [
         Window(
@@ -43,22 +51,24 @@ def seller_windows(book: Book, slots: Ints) -> list[Window]:
 
 
 @kernel
-def note_tallies(accounts: Records, ledgers: Records, panes: Tables, slots: Ints, starts: Ints) -> None:
+def note_tallies(accounts: Records, ledgers: Records, stores: Arrays, slots: Ints, starts: Ints) -> None:
     for seller, slot in enumerate(slots):
-        table, row = claim_row(panes, slot, accounts[slot].pane_marks)
-        table[row] = 0
-        table[row, 0] = starts[seller]
-        add_to_tally(table[row][1:].reshape(TALLY_SIZE, 2), ledgers[slot])
+        panes, row = claim_row(stores, place(slot, PANES), accounts[slot].pane_marks)
+        panes[row] = 0
+        panes[row, 0] = starts[seller]
+        add_to_tally(panes[row][1:].reshape(TALLY_SIZE, 2), ledgers[slot])
 
 
 @kernel
-def _tallies_since(accounts: Records, ledgers: Records, panes: Tables, slots: Ints, starts: Ints) -> Ints:
+def _tallies_since(accounts: Records, ledgers: Records, stores: Arrays, slots: Ints, starts: Ints) -> Ints:
     tallies = np.zeros((len(slots), TALLY_SIZE, 2), np.int64)
     for seller, slot in enumerate(slots):
-        table, marks, age = panes[slot], accounts[slot].pane_marks, 0
-        while age + 1 < kept_rows(marks) and table[position_by_age(marks, age), 0] < starts[seller]:
+        panes, marks, age = stores[place(slot, PANES)], accounts[slot].pane_marks, 0
+        while age + 1 < kept_rows(marks) and panes[position_by_age(marks, age), 0] < starts[seller]:
             age += 1
-        then = table[position_by_age(marks, age)][1:].reshape(TALLY_SIZE, 2)
+        if age + 1 < kept_rows(marks) and panes[position_by_age(marks, age + 1), 0] == starts[seller]:
+            age += 1  # the currency changed at the very start of a pane
+        then = panes[position_by_age(marks, age)][1:].reshape(TALLY_SIZE, 2)
         add_to_tally(tallies[seller], ledgers[slot])
         for entry in range(TALLY_SIZE):
             add(tallies[seller, entry], -then[entry, LOW], -then[entry, HIGH])

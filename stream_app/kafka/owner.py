@@ -30,10 +30,15 @@ class Owner(ABC):
         self._cluster, self._role, self.name = cluster, role, name
         self._working = asyncio.Lock()
         self._task: asyncio.Task[None] | None = None
+        self._doubt: str | None = None  # why the last restore found the state unusable
 
     @abstractmethod
-    async def own(self, producer: Any) -> None:
-        """Restore the state and work on it for ever, holding `_working` for each transaction."""
+    async def restore(self, producer: Any) -> None:
+        """Read the state back. The last owner has been fenced."""
+
+    @abstractmethod
+    async def work(self, producer: Any) -> None:
+        """Go on for ever, holding `_working` for each transaction."""
 
     def start(self, on_end: Callable[["asyncio.Task[None]"], None], may_fence: Callable[[], bool]) -> None:
         self._task = asyncio.create_task(self._run(may_fence), name=self.name)
@@ -50,16 +55,16 @@ class Owner(ABC):
                 await asyncio.wait([self._task], timeout=_FINISH_SECONDS)
 
     async def _run(self, may_fence: Callable[[], bool]) -> None:
-        last_refusal = None
         while True:
             try:
                 async with fencing_producer(self._cluster, self._role) as producer:
-                    await self.own(producer)
+                    await self.restore(producer)
+                    self._doubt = None
+                    await self.work(producer)
             except UnusableState as error:
-                if last_refusal == str(error):  # once may be another owner writing while we read
+                if self._doubt == str(error):  # once may be another owner writing while we read
                     raise
-                last_refusal = str(error)
-                continue
+                self._doubt = str(error)
             except _NOT_ALLOWED as error:
                 raise RevshareError(f"Kafka's ACLs do not allow {self.name} to work: {error}") from None
             except (KafkaError, Unreachable, OSError) as error:

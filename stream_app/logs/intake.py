@@ -85,7 +85,7 @@ class Intake:
             **{"position": positions, "record_offset": offsets[origins], "record_size": sizes[origins], "part": parts},
         }
         self.auctions.add(pl.DataFrame(columns))
-        self._reject([*decoded.rejections, *((index, _CLOSE) for index, _ in decoded.closes)], places)
+        self._reject([*decoded.rejections, *((index, _CLOSE) for index, _ in decoded.orders)], places)
 
     def _reject(self, rejections: list[tuple[int, Rejection]], places: Places) -> None:
         if rejections:

@@ -27,6 +27,7 @@ _RANGES = {
     "drift_until": (0, 1),
     "wave": (0, 1),
     "wave_peak": (0, 24),
+    "waves": (1, 12),
     "cost_quality": (0, 1),
     "skew": (0, 10),
     "largest_share": (0, 1),
@@ -51,6 +52,7 @@ class Market:
     skew: float = 1  # the exponent of sellers' sizes: 0 is equal, 1 is Zipf's law
     largest_share: float | None = None  # the first seller's fraction of all auctions
     wave_peak: float = 6  # the hour, UTC, at which the wave is highest
+    waves: int = 1  # how many peaks a day has
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
@@ -107,5 +109,5 @@ def _seller_shares(market: Market) -> NDArray[np.float64]:
 
 def _demand(market: Market, elapsed: NDArray[np.float64]) -> NDArray[np.float64]:
     drift = np.interp(elapsed, [market.drift_from, market.drift_until], [1, 1 + market.drift])
-    wave = np.cos(2 * np.pi * (market.days * elapsed - market.wave_peak / 24))
+    wave = np.cos(2 * np.pi * market.waves * (market.days * elapsed - market.wave_peak / 24))
     return np.asarray(drift * (1 + market.wave * wave))

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from stream_app.market.adaptive import STEERING_FIELDS, carry_into_next_period, start_steering, steer
+from stream_app.market.adaptive import start_steering
 from stream_app.market.clearing import sale_price, sells
-from stream_app.market.corrections import CORRECTION_FIELDS, corrected_reserve, corrections, weigh_corrections
-from stream_app.market.money import ABSENT, MU_ONE, blended, seller_share
-from stream_app.market.policies import ADAPTIVE, REFUND, Model, payout_for, reserve_for
+from stream_app.market.money import MU_ONE, blended, seller_share
+from stream_app.market.policies import ADAPTIVE, REFUND, payout_for
 from stream_app.market.sums import HIGH, LOW, SUM, add, clamped
 from stream_app.support.compiled import Ints, Record, Records, inlined, kernel
 
@@ -20,10 +19,9 @@ LEDGER = np.dtype(
         ("bank", *SUM),  # Σ(payout − s) over the period, which is also the share deficit
         ("floor_deficit", *SUM),  # Σ(payout − c) over the period
         ("mu", np.int64),
-        *STEERING_FIELDS,
-        *CORRECTION_FIELDS,
     ]
 )
+TOTALS = ("auctions", "sold", "revenue", "payout", "buyer_value")
 
 
 def new_ledgers(*shape: int) -> Records:
@@ -33,53 +31,37 @@ def new_ledgers(*shape: int) -> Records:
 
 
 @inlined
-def adopt_mu(ledger: Record, policy: int, fitted_mus: Ints, alpha: int) -> None:
+def adopt_mu(ledger: Record, steering: Record, policy: int, fitted_mus: Ints, alpha: int) -> None:
     if policy == ADAPTIVE:
-        start_steering(ledger, fitted_mus[REFUND], alpha)
+        start_steering(steering, ledger, fitted_mus[REFUND], alpha)
     else:
         ledger.mu = fitted_mus[policy]
 
 
 @inlined
-def next_reserve(ledger: Record, policy: int, model: Model, alpha: int, cost: int) -> int:
-    if policy == ADAPTIVE and len(model.curve):
-        level, is_capped = corrections(ledger, model.low_bid)
-        return corrected_reserve(model.curve, cost, ledger.mu, alpha, level, is_capped)
-    return reserve_for(policy, model, cost, ledger.mu, alpha)
+def run_auction(
+    ledger: Record, policy: int, alpha: int, cost: int, top: int, second: int, reserve: int
+) -> tuple[int, int, int]:
+    """Book one auction. Returns its price, its payout and its shortfall c − s, which are 0 if it did not sell."""
+    ledger.auctions += 1
+    if not sells(top, reserve):
+        return 0, 0, 0
+    price = sale_price(second, reserve)
+    share = seller_share(price, alpha)
+    payout = payout_for(policy, cost, share, blended(cost, share, ledger.mu), clamped(ledger.bank))
+    ledger.sold += 1
+    add(ledger.revenue, price)
+    add(ledger.payout, payout)
+    add(ledger.buyer_value, top)
+    add(ledger.bank, payout - share)
+    add(ledger.floor_deficit, payout - cost)
+    return price, payout, cost - share
 
 
 @inlined
-def run_auction(
-    ledger: Record,
-    policy: int,
-    model: Model,
-    alpha: int,
-    cost: int,
-    top: int,
-    second: int,
-    applied_reserve: int,
-    period_left: float,
-) -> tuple[int, int, int]:
-    """Book one auction. Returns its reserve, price and payout; the last two are 0 if it did not sell."""
-    own_reserve = next_reserve(ledger, policy, model, alpha, cost)
-    reserve = own_reserve if applied_reserve == ABSENT else applied_reserve
-    price = payout = 0
-    ledger.auctions += 1
-    is_sold = sells(top, reserve)
-    if is_sold:
-        price = sale_price(second, reserve)
-        share = seller_share(price, alpha)
-        payout = payout_for(policy, cost, share, blended(cost, share, ledger.mu), clamped(ledger.bank))
-        ledger.sold += 1
-        add(ledger.revenue, price)
-        add(ledger.payout, payout)
-        add(ledger.buyer_value, top)
-        add(ledger.bank, payout - share)
-        add(ledger.floor_deficit, payout - cost)
-    if policy == ADAPTIVE:
-        weigh_corrections(ledger, model, alpha, cost, top, second, own_reserve)
-        steer(ledger, model, alpha, is_sold, period_left)
-    return reserve, price, payout
+def keeps_promises(ledger: Record) -> bool:
+    """Whether the period's payouts cover its costs and its shares."""
+    return bool(ledger.bank[HIGH] >= 0 and ledger.floor_deficit[HIGH] >= 0)
 
 
 @inlined
@@ -97,10 +79,10 @@ def pay_refund(ledger: Record) -> None:
     add(ledger.payout, low, high)
     add(ledger.bank, low, high)
     add(ledger.floor_deficit, low, high)
+    assert keeps_promises(ledger)
 
 
 @kernel
 def start_period(ledger: Record) -> None:
     ledger.bank[:] = 0
     ledger.floor_deficit[:] = 0
-    carry_into_next_period(ledger)

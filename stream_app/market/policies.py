@@ -19,8 +19,7 @@ class Model(NamedTuple):
     curve: Ints
     revenue_peaks: Ints
     mean_cost: float = 0.0
-    auctions_per_period: float = 0.0
-    low_bid: float = 0.0
+    auctions_per_day: float = 0.0
 
 
 @inlined
@@ -30,7 +29,7 @@ def reserve_for(policy: int, model: Model, cost: int, mu: int, alpha: int) -> in
     if policy == NAIVE:
         return best_revenue_reserve(model.revenue_peaks, grossed_up(cost, alpha))
     reserve = best_reserve(model.curve, cost if policy == SINGLE else effective_cost(cost, mu, alpha))
-    if policy in (SINGLE, HYBRID):
+    if policy in (SINGLE, HYBRID, ADAPTIVE):
         return capped_reserve(reserve, grossed_up(cost, alpha), best_reserve(model.curve, 0))
     return reserve
 

@@ -1,14 +1,15 @@
 """What every policy has earned, in a form that adds up over sellers and over time."""
 
-from stream_app.market.ledger import refund_due
-from stream_app.market.policies import POLICY_COUNT
+from stream_app.market.ledger import TOTALS, refund_due
+from stream_app.market.policies import POLICIES, POLICY_COUNT
 from stream_app.market.sums import HIGH, LOW, add
 from stream_app.support.compiled import Ints, Records, kernel
 
 # A tally is the number of auctions, then these four sums for each policy.
 SOLD, REVENUE, PAYOUT, BUYER_VALUE = range(4)
 MEASURE_COUNT = 4
-TALLY_SIZE = 1 + POLICY_COUNT * MEASURE_COUNT
+TALLY_ENTRIES = ("auctions", *(f"{policy} {measure}" for policy in POLICIES for measure in TOTALS[1:]))
+TALLY_SIZE = len(TALLY_ENTRIES)
 
 
 @kernel

@@ -24,7 +24,7 @@ _IMPORT = re.compile(r"^from (stream_app\.[\w.]+) import", re.MULTILINE)
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile on first use. A kernel releases the GIL, and checks neither bounds nor overflow."""
+    """Compile on first use. It releases the GIL, and checks no overflow, nor bounds unless NUMBA_BOUNDSCHECK=1."""
     return _compiled(function)
 
 
@@ -41,7 +41,8 @@ def interpreted(function: _Function) -> _Function:
 def _compiled(function: _Function, **options: bool) -> _Function:
     config: Any = numba.config
     users_folder = config.CACHE_DIR
-    config.CACHE_DIR = str(cache_dir() / "kernels" / _fingerprint(function.__module__))
+    folder = "checked-kernels" if config.BOUNDSCHECK else "kernels"  # numba's cache does not tell the two apart
+    config.CACHE_DIR = str(cache_dir() / folder / _fingerprint(function.__module__))
     try:
         return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function))
     finally:

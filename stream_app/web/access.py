@@ -12,7 +12,7 @@ from aiohttp.typedefs import Handler, Middleware
 from yarl import URL
 
 from stream_app.web.binding import is_loopback
-from stream_app.web.replies import Refusal
+from stream_app.web.replies import HttpError
 
 _OPEN_ROUTES = ("/healthz", "/readyz")
 _CHALLENGE = {"WWW-Authenticate": 'Basic realm="revshare", charset="UTF-8"'}  # makes a browser ask
@@ -35,7 +35,7 @@ def _token_guard(token: str) -> Middleware:
     async def require_token(request: web.Request, handler: Handler) -> web.StreamResponse:
         offered = hashlib.sha256(_offered_token(request.headers.get("Authorization", ""))).digest()
         if request.path not in _OPEN_ROUTES and not hmac.compare_digest(offered, expected):
-            raise Refusal(401, "send the web token, as a Bearer token or as the password of HTTP Basic", _CHALLENGE)
+            raise HttpError(401, "send the web token, as a Bearer token or as the password of HTTP Basic", _CHALLENGE)
         return await handler(request)
 
     return require_token
@@ -48,7 +48,7 @@ def _host_guard(own_host: str | None) -> Middleware:
     async def require_own_host(request: web.Request, handler: Handler) -> web.StreamResponse:
         host = _host_name(request.headers.get("Host", "localhost"))  # every browser sends one
         if host != own_host and not is_loopback(host):
-            raise Refusal(403, "the Host header should name this machine's loopback; other names need a web token")
+            raise HttpError(403, "the Host header should name this machine's loopback; other names need a web token")
         return await handler(request)
 
     return require_own_host

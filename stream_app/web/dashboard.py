@@ -9,7 +9,7 @@ from aiohttp import web
 
 from stream_app.support.charts import CHART_LIBRARY
 from stream_app.web.peers import Peers
-from stream_app.web.replies import Refusal, json_reply
+from stream_app.web.replies import HttpError, json_reply
 from stream_app.web.report import LARGEST_SELLERS, LargeSeller, Report, own_report
 from stream_app.worker.worker import Worker
 
@@ -26,8 +26,8 @@ def dashboard_routes(worker: Worker, peers: Peers) -> list[web.RouteDef]:
     async def report_or_problem(url: str) -> Report | str:
         try:
             return await peers.ask(url, _OWN_REPORT, Report)
-        except Refusal as refusal:
-            return str(refusal)
+        except HttpError as error:
+            return str(error)
 
     async def overview(_: web.Request) -> web.Response:
         """Unlike the public routes it answers with what there is, since an outage is when people look."""

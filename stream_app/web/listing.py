@@ -3,22 +3,17 @@
 import asyncio
 import heapq
 import re
-from bisect import bisect_right
-from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, repeat
 from operator import attrgetter
 from urllib.parse import urlencode
-from weakref import WeakKeyDictionary
 
 from aiohttp import web
 from msgspec import Struct
 
-from stream_app.engine.book import Book
 from stream_app.engine.rejections import quoted
-from stream_app.engine.snapshots import SellerAccount, seller_account
-from stream_app.web.holdings import held_books
+from stream_app.engine.views import SellerAccount
 from stream_app.web.peers import Peers, unserved
-from stream_app.web.replies import Refusal, json_reply, parameters
+from stream_app.web.replies import HttpError, json_reply, parameters
 from stream_app.worker.worker import Worker
 
 _OWN_PAGE = "/private/sellers"
@@ -33,33 +28,17 @@ class OwnPage(Struct, frozen=True):
     accounts: list[SellerAccount]
 
 
-class NameIndex:
-    """Each book's names in order. A book only gains sellers, so this is mostly sorted already."""
-
-    def __init__(self) -> None:
-        self._names: WeakKeyDictionary[Book, list[str]] = WeakKeyDictionary()
-
-    def after(self, book: Book, start: str) -> Iterator[tuple[str, Book]]:
-        names = self._names.setdefault(book, [])
-        if len(names) < len(book.sellers):
-            names += book.sellers[len(names) :]
-            names.sort()
-        following = map(names.__getitem__, range(bisect_right(names, start), len(names)))
-        settled = book.accounts["seq"]
-        return ((name, book) for name in following if settled[book.slots[name]])
-
-
 def listing_routes(worker: Worker, peers: Peers) -> list[web.RouteDef]:
-    index = NameIndex()
-
     async def own_page(after: str, limit: int) -> OwnPage:
-        books, accounts = held_books(worker), list[SellerAccount]()
-        in_order = heapq.merge(*(index.after(book, after) for book in books.values()))
-        for name, book in list(islice(in_order, limit + 1)):
-            accounts.append(seller_account(book, book.slots[name]))
+        snapshots, accounts = worker.snapshots, list[SellerAccount]()
+        in_order = heapq.merge(
+            *(zip(each.names_after(after), repeat(each), strict=False) for each in snapshots.values())
+        )
+        for name, snapshot in list(islice(in_order, limit + 1)):
+            accounts.append(snapshot.account(name))
             if len(accounts) % _ACCOUNTS_PER_TURN == 0:
                 await asyncio.sleep(0)
-        return OwnPage(list(books), accounts)
+        return OwnPage(list(snapshots), accounts)
 
     async def own(request: web.Request) -> web.Response:
         return json_reply(await own_page(*_position_in(request)))
@@ -82,7 +61,7 @@ def listing_routes(worker: Worker, peers: Peers) -> list[web.RouteDef]:
 def _position_in(request: web.Request) -> tuple[str, int]:
     after, limit = parameters(request, "after", "limit")
     if limit is not None and not (re.fullmatch("[0-9]{1,9}", limit) and 1 <= int(limit) <= _MAX_LIMIT):
-        raise Refusal(400, f"limit should be a whole number from 1 to {_MAX_LIMIT}, not {quoted(limit)}")
+        raise HttpError(400, f"limit should be a whole number from 1 to {_MAX_LIMIT}, not {quoted(limit)}")
     return after or "", int(limit or _USUAL_LIMIT)
 
 

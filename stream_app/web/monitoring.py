@@ -8,7 +8,6 @@ from prometheus_client.core import GaugeMetricFamily as Gauge
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
-from stream_app.web.holdings import held_exchange
 from stream_app.web.replies import Unavailable, json_reply
 from stream_app.worker.worker import Worker
 
@@ -55,7 +54,7 @@ class _Gauges(Collector):
         labels = ["currency", "policy"]
         lift = Gauge("revshare_lift_ratio", "Change over naive in the latest window", labels=[*labels, "measure"])
         share = Gauge("revshare_revenue_share_ratio", "Part of the revenue kept in the latest window", labels=labels)
-        exchange = held_exchange(self._worker)
+        exchange = self._worker.exchange
         for window in exchange.latest_windows(1) if exchange else ():
             for policy, result in window.policies.items():
                 if result.revenue_share is not None:

@@ -8,7 +8,7 @@ from aiohttp import web
 from yarl import URL
 
 from stream_app.web.access import credentials
-from stream_app.web.replies import JSON, Refusal, Unavailable
+from stream_app.web.replies import JSON, HttpError, Unavailable
 from stream_app.worker.worker import Worker
 
 Answer = TypeVar("Answer")
@@ -46,7 +46,7 @@ class Peers:
         try:
             return msgspec.json.decode(body, type=answer)
         except msgspec.DecodeError:
-            raise Refusal(502, f"the worker at {url} gave an answer that this release cannot read") from None
+            raise HttpError(502, f"the worker at {url} gave an answer that this release cannot read") from None
 
     async def _get(self, url: str, path: str) -> tuple[int, bytes]:
         try:
@@ -60,9 +60,9 @@ class Peers:
         if reply.status == 503:
             raise Unavailable(f"the worker at {url} is restoring or no longer has this seller")
         if reply.status == 401:
-            raise Refusal(502, f"the worker at {url} has another web token; all workers need the same")
+            raise HttpError(502, f"the worker at {url} has another web token; all workers need the same")
         if reply.status not in (200, 404):
-            raise Refusal(502, f"the worker at {url} answered with status {reply.status}")
+            raise HttpError(502, f"the worker at {url} answered with status {reply.status}")
         return reply.status, body
 
     async def _open(self, _: web.Application) -> None:

@@ -1,4 +1,4 @@
-"""JSON replies, refusals, and the headers on every reply."""
+"""JSON replies, errors, and the headers on every reply."""
 
 from collections.abc import Mapping
 
@@ -21,7 +21,7 @@ _HEADERS = {
 }
 
 
-class Refusal(Exception):
+class HttpError(Exception):
     """Ends a request with `{"error": message}`."""
 
     def __init__(self, status: int, message: str, headers: Mapping[str, str] | None = None) -> None:
@@ -29,7 +29,7 @@ class Refusal(Exception):
         self.status, self.headers = status, headers
 
 
-class Unavailable(Refusal):
+class Unavailable(HttpError):
     def __init__(self, message: str) -> None:
         super().__init__(503, message, {"Retry-After": "1"})
 
@@ -43,9 +43,9 @@ def parameters(request: web.Request, *known: str) -> list[str | None]:
     """Any other is refused: a misspelt `cost` must not get the reserve for the default cost."""
     for name in request.query:
         if name not in known:
-            raise Refusal(400, f"unknown parameter {quoted(name)}; this route takes {' and '.join(known) or 'none'}")
+            raise HttpError(400, f"unknown parameter {quoted(name)}; this route takes {' and '.join(known) or 'none'}")
         if len(request.query.getall(name)) > 1:
-            raise Refusal(400, f"{name} is given more than once")
+            raise HttpError(400, f"{name} is given more than once")
     return [request.query.get(name) for name in known]
 
 
@@ -53,8 +53,8 @@ def parameters(request: web.Request, *known: str) -> list[str | None]:
 async def finish_reply(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         reply = await handler(request)
-    except Refusal as refusal:
-        reply = json_reply({"error": str(refusal)}, refusal.status, refusal.headers)
+    except HttpError as error:
+        reply = json_reply({"error": str(error)}, error.status, error.headers)
     except web.HTTPNotFound:
         reply = json_reply({"error": "no such route"}, 404)
     except web.HTTPMethodNotAllowed:

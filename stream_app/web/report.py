@@ -2,18 +2,16 @@
 
 import asyncio
 import heapq
+from collections.abc import Iterable
 
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from stream_app.engine.book import Book
-from stream_app.engine.models import reserve_micros, seller_models
+from stream_app.engine.models import reserve_micros
 from stream_app.engine.rejections import Reason
-from stream_app.engine.snapshots import SellerAccount, seller_account
+from stream_app.engine.views import SellerAccount, Snapshot
 from stream_app.market.money import MAX_AMOUNT, MICROS
-from stream_app.market.policies import NAIVE
-from stream_app.web.holdings import held_books, held_exchange
 from stream_app.web.trends import Trend, trends_of
 from stream_app.wire.output.rejections import TopicPosition
 from stream_app.worker.worker import Worker
@@ -55,15 +53,15 @@ class Report(Struct, frozen=True):
 
 async def own_report(worker: Worker) -> Report:
     # In a thread, as a window may have a thousand panes. A committed exchange is replaced, never changed.
-    exchange = held_exchange(worker)
+    exchange = worker.exchange
     trends = await asyncio.to_thread(trends_of, exchange) if exchange else None
-    books = held_books(worker)
+    snapshots = worker.snapshots
     return Report(
         url=worker.url,
-        lags={number: worker.partitions[number].lag for number in books},
+        lags={number: worker.partitions[number].lag for number in snapshots},
         auctions_settled=worker.instruments.auctions_settled,
-        sellers=sum(int(np.count_nonzero(book.accounts["seq"])) for book in books.values()),
-        largest=[_large_seller(book, slot) for book, slot in _largest(list(books.values()))],
+        sellers=sum(map(len, snapshots.values())),
+        largest=_largest(snapshots.values()),
         rejections=[
             RecentRejection(each.reason, each.message, at.partition, at.offset, each.original[:_PREVIEW_CHARACTERS])
             for each in reversed(worker.instruments.recent_rejections)
@@ -73,22 +71,16 @@ async def own_report(worker: Worker) -> Report:
     )
 
 
-def _largest(books: list[Book]) -> list[tuple[Book, int]]:
-    """By auctions since the first, which unlike revenue compares across currencies."""
-    candidates = []
-    for book in books:
-        auctions = np.ascontiguousarray(book.ledgers["auctions"][:, NAIVE])
-        count = min(LARGEST_SELLERS, int(np.count_nonzero(auctions)))
-        for slot in np.argpartition(-auctions, count - 1)[:count].tolist() if count else ():
-            candidates.append((-int(auctions[slot]), book.sellers[slot], book, slot))
-    return [(book, slot) for *_, book, slot in heapq.nsmallest(LARGEST_SELLERS, candidates)]
+def _largest(snapshots: Iterable[Snapshot]) -> list[LargeSeller]:
+    ranked = [(-auctions, name, each) for each in snapshots for auctions, name in each.largest(LARGEST_SELLERS)]
+    return [_large_seller(snapshot, name) for _, name, snapshot in heapq.nsmallest(LARGEST_SELLERS, ranked)]
 
 
-def _large_seller(book: Book, slot: int) -> LargeSeller:
-    (model,) = seller_models(book, np.array([slot]))
+def _large_seller(snapshot: Snapshot, seller: str) -> LargeSeller:
+    model = snapshot.model(seller)
     untrained = replace(model, curve_costs_micros=[], curve_reserves_micros=[], naive_reserves_micros=[])
-    usual_cost = book.accounts["mean_cost"][slot] or model.default_cost_micros or MICROS
+    usual_cost = snapshot.history(seller).mean_cost_micros or model.default_cost_micros or MICROS
     highest = min(float(f"{_CURVE_SPAN * usual_cost:.1g}"), MAX_AMOUNT * MICROS)  # round, so that the axis holds still
     costs = np.linspace(0, highest, _CURVE_POINTS).astype(np.int64).tolist()
     reserves, untrained_reserves = ([reserve_micros(each, cost) for cost in costs] for each in (model, untrained))
-    return LargeSeller(seller_account(book, slot), costs, reserves, untrained_reserves)
+    return LargeSeller(snapshot.account(seller), costs, reserves, untrained_reserves)

@@ -6,15 +6,14 @@ from aiohttp import web
 from msgspec import Struct
 
 from stream_app.engine.models import reserve_micros
-from stream_app.engine.records import SellerModel
+from stream_app.engine.outputs import SellerModel
 from stream_app.engine.rejections import Rejection, quoted
 from stream_app.engine.rules import Rules
 from stream_app.kafka.topics import partition_of
 from stream_app.market.money import MICROS
 from stream_app.market.policies import PolicyName
-from stream_app.web.holdings import held_books
 from stream_app.web.peers import Peers
-from stream_app.web.replies import Refusal, json_reply, parameters
+from stream_app.web.replies import HttpError, json_reply, parameters
 from stream_app.wire.input.amounts import read_micros
 from stream_app.worker.worker import Worker
 
@@ -35,7 +34,7 @@ def seller_routes(worker: Worker, peers: Peers) -> list[web.RouteDef]:
     async def from_elsewhere(request: web.Request, seller: str) -> web.Response | None:
         """Returns at once if the seller is ours, so the tables cannot change before they are read."""
         partition = partition_of(seller, worker.topics.input_partitions)
-        return None if partition in held_books(worker) else await peers.forward(request, partition)
+        return None if partition in worker.snapshots else await peers.forward(request, partition)
 
     async def account(request: web.Request) -> web.Response:
         seller = _seller_in(request)
@@ -43,7 +42,7 @@ def seller_routes(worker: Worker, peers: Peers) -> list[web.RouteDef]:
         if (reply := await from_elsewhere(request, seller)) is not None:
             return reply
         if (found := worker.tables.accounts.get(seller)) is None:
-            raise Refusal(404, f"no auction has been settled for the seller {quoted(seller)}")
+            raise HttpError(404, f"no auction has been settled for the seller {quoted(seller)}")
         return json_reply(found)
 
     async def reserve(request: web.Request) -> web.Response:
@@ -63,7 +62,7 @@ def _seller_in(request: web.Request) -> str:
     try:
         (seller := unquote(request.rel_url.raw_parts[2], errors="strict")).encode()
     except UnicodeError:
-        raise Refusal(400, "seller should be UTF-8 text, percent-encoded") from None
+        raise HttpError(400, "seller should be UTF-8 text, percent-encoded") from None
     return seller
 
 
@@ -72,7 +71,7 @@ def _cost_in(request: web.Request) -> int | None:
     try:
         return None if cost is None else read_micros(cost, "cost")
     except Rejection as rejection:
-        raise Refusal(400, rejection.message) from None
+        raise HttpError(400, rejection.message) from None
 
 
 def _first_model(seller: str, rules: Rules) -> SellerModel:

@@ -5,13 +5,9 @@ import socket
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import numpy as np
-
-from stream_app.engine.book import Book
-from stream_app.engine.models import seller_models
-from stream_app.engine.records import SellerModel
+from stream_app.engine.outputs import SellerModel
 from stream_app.engine.retraining import FittedModels, TrainingJob
-from stream_app.engine.snapshots import SellerAccount, SellerHistory, seller_account, seller_history
+from stream_app.engine.views import SellerAccount, SellerHistory, Snapshot
 from stream_app.kafka.clients import connection_options
 from stream_app.kafka.faust_seam import SeamedApp, ViewTable, WholeFetches
 from stream_app.kafka.topics import partition_of
@@ -96,38 +92,31 @@ class FaustTables(NamedTuple):
 
 
 def add_tables(app: SeamedApp, topics: Topics, partitions: Mapping[int, Partition]) -> FaustTables:
-    def table(name: str, read: Callable[[Book, int], object]) -> Any:
+    def table(name: str, read: Callable[[Snapshot, str], object]) -> Any:
         changelog = app.topic(topics.cluster.topic(TABLE_CHANGELOGS[name]), acks=False)
         view = _Committed(partitions, topics.input_partitions, read)
         return app.tables.add(ViewTable(app, view, name=name, changelog_topic=changelog, beacon=app.tables.beacon))
 
-    return FaustTables(table("accounts", seller_account), table("history", seller_history), table("reserves", _model))
-
-
-def settled_slots(book: Book) -> Any:
-    """A seller whose auctions were all rejected has a slot, but no account."""
-    return np.flatnonzero(book.accounts["seq"])
-
-
-def _model(book: Book, slot: int) -> SellerModel:
-    return seller_models(book, np.array([slot]))[0]
+    return FaustTables(
+        table("accounts", Snapshot.account), table("history", Snapshot.history), table("reserves", Snapshot.model)
+    )
 
 
 class _Committed(Mapping[str, Row], Generic[Row]):
-    def __init__(self, partitions: Mapping[int, Partition], count: int, read: Callable[[Book, int], Row]) -> None:
+    def __init__(self, partitions: Mapping[int, Partition], count: int, read: Callable[[Snapshot, str], Row]) -> None:
         self._partitions, self._count, self._read = partitions, count, read
 
     def __getitem__(self, seller: str) -> Row:
         partition = self._partitions.get(partition_of(seller, self._count))
-        if not partition or not (book := partition.committed) or not book.accounts["seq"][book.slots[seller]]:
+        if not partition or not partition.committed:
             raise KeyError(seller)
-        return self._read(book, book.slots[seller])
+        return self._read(partition.committed, seller)
 
     def __iter__(self) -> Iterator[str]:
-        return (seller for book in self._books() for seller in book.names(settled_slots(book)))
+        return (seller for snapshot in self._snapshots() for seller in snapshot.names_after(""))
 
     def __len__(self) -> int:
-        return sum(len(settled_slots(book)) for book in self._books())
+        return sum(map(len, self._snapshots()))
 
-    def _books(self) -> list[Book]:
+    def _snapshots(self) -> list[Snapshot]:
         return [partition.committed for partition in self._partitions.values() if partition.committed]

@@ -30,8 +30,8 @@ class Instruments:
             self._rejections.labels(reason.value)
 
     def count(self, settled: Settled) -> None:
-        self.auctions_settled += settled.auctions
-        self._auctions.inc(settled.auctions)
+        self.auctions_settled += settled.outcome.settled
+        self._auctions.inc(settled.outcome.settled)
         self._closes.inc(len(settled.outcome.closes))
         self._forwarded.inc(settled.forwarded)
         self.recent_rejections.extend(settled.rejected)

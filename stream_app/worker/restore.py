@@ -2,34 +2,44 @@
 
 import asyncio
 import logging
+from collections.abc import Mapping
 
 from aiokafka import TopicPartition
 
-from stream_app.engine.book import Book
 from stream_app.engine.rules import Rules
+from stream_app.engine.state.book import Book
+from stream_app.engine.views import Snapshot
 from stream_app.kafka.aiokafka_seam import whole_batches
 from stream_app.kafka.clients import Cluster, open_consumer
 from stream_app.kafka.reading import fetch_until, group_offsets, log_bounds
 from stream_app.support.errors import UnusableState
-from stream_app.wire.changelog.layout import Checkpoint
-from stream_app.wire.changelog.reading import rebuilt_book
+from stream_app.wire.changelog.records import Checkpoint, stored_pieces
 from stream_app.worker.deployment import Deployment
 from stream_app.worker.topics import TABLE_CHANGELOGS, Topic, Topics, partitions_changed
 
 log = logging.getLogger(__name__)
 
 
-async def restore_book(topics: Topics, rules: Rules, number: int, accept_lost_input: bool) -> tuple[Book, int]:
-    """The book, and the input offset to go on from."""
+async def restore_book(
+    topics: Topics, rules: Rules, number: int, accept_lost_input: bool
+) -> tuple[Book, Snapshot, int]:
+    """The book, a snapshot of it, and the input offset to go on from."""
     deployment, source = topics.cluster, topics.partition(Topic.AUCTIONS, number)
     latest = await latest_values(deployment, [topics.partition(topic, number) for topic in TABLE_CHANGELOGS.values()])
     try:
-        book, checkpoint = await asyncio.to_thread(rebuilt_book, rules, latest)
+        book, snapshot, checkpoint = await asyncio.to_thread(rebuilt_book, rules, latest)
     except UnusableState as error:
         raise UnusableState(f"partition {number}: {error}") from None
     if checkpoint and checkpoint.partition_count != topics.input_partitions:
         raise partitions_changed(deployment, topics.input_partitions, checkpoint.partition_count)
-    return book, await _resume_offset(deployment, source, checkpoint, accept_lost_input)
+    return book, snapshot, await _resume_offset(deployment, source, checkpoint, accept_lost_input)
+
+
+def rebuilt_book(rules: Rules, latest: Mapping[bytes, bytes]) -> tuple[Book, Snapshot, Checkpoint | None]:
+    (pieces, checkpoint), book, snapshot = stored_pieces(latest), Book(rules), Snapshot(rules)
+    book.adopt(pieces)
+    snapshot.update(pieces)
+    return book, snapshot, checkpoint
 
 
 async def latest_values(deployment: Cluster, partitions: list[TopicPartition]) -> dict[bytes, bytes]:

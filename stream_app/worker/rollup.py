@@ -6,7 +6,8 @@ It runs on the worker that owns input partition 0.
 import asyncio
 from typing import Any
 
-from stream_app.engine.exchange import ALL_TIME, Exchange, Tallies, accumulate
+from stream_app.engine.exchange import ALL_TIME, Exchange, accumulate
+from stream_app.engine.outputs import Tallies
 from stream_app.engine.rules import Rules
 from stream_app.kafka.clients import open_consumer
 from stream_app.kafka.owner import Owner
@@ -27,9 +28,12 @@ class Rollup(Owner):
         self._topics, self._rules = topics, rules
         self.committed: Exchange | None = None
 
-    async def own(self, producer: Any) -> None:
+    async def restore(self, producer: Any) -> None:
         changelog = self._topics.partition(Topic.EXCHANGE_CHANGELOG, 0)
-        tallies, next_offset = rebuilt_rollup(await latest_values(self._cluster, [changelog]))
+        self._restored = rebuilt_rollup(await latest_values(self._cluster, [changelog]))
+
+    async def work(self, producer: Any) -> None:
+        tallies, next_offset = self._restored
         source = self._topics.partition(Topic.CONTRIBUTIONS, 0)
         async with open_consumer(self._cluster, fetch_max_wait_ms=5000) as consumer:
             consumer.assign([source])

@@ -4,14 +4,15 @@ import asyncio
 from collections.abc import Awaitable, Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from operator import itemgetter
 from typing import Any, TypeVar
 
 import numpy as np
 
-from stream_app.engine.book import Book
+from stream_app.engine.models import steered_models
+from stream_app.engine.outputs import Outcome
 from stream_app.engine.retraining import FittedModels, TrainingJob
-from stream_app.engine.step import Outcome, advance, step
+from stream_app.engine.state.book import Book
+from stream_app.engine.step import advance, step
 from stream_app.kafka.fetching import Input
 from stream_app.kafka.topics import partition_of
 from stream_app.kafka.transaction import Outbox
@@ -21,7 +22,6 @@ from stream_app.wire.changelog.rollup import encode_contributions
 from stream_app.wire.input.decode import Decoded, decode
 from stream_app.wire.output.rejections import Rejected, TopicPosition, rejected
 from stream_app.wire.output.settlements import settlement_keys, settlement_values
-from stream_app.wire.refusals import refusals
 from stream_app.worker.topics import Topic, Topics
 
 Result = TypeVar("Result")
@@ -34,7 +34,6 @@ _THREAD = ThreadPoolExecutor(1, "engine")
 @dataclass(frozen=True)
 class Settled:
     outcome: Outcome
-    auctions: int
     forwarded: int
     rejected: list[Rejected]
     only_idle_closes: bool
@@ -57,21 +56,17 @@ def settle_input(
     offsets, timestamps, values = arrived.records()
     home = number, topics.input_partitions
     decoded, forwarded = _forward_strays(decode(values, timestamps), values, timestamps, book, home, outbox)
-    closes = [(int(np.searchsorted(decoded.origins, index)), close) for index, close in decoded.closes]
-    outcome = yield from step(book, decoded.auctions, closes)
-
-    refused = [(int(decoded.origins[row]), rejection) for row, rejection in refusals(outcome)]
-    topic = topics.cluster.topic(Topic.AUCTIONS)
-    faults = sorted([*decoded.rejections, *refused], key=itemgetter(0))
+    outcome = yield from step(book, decoded)
+    topic, faults = topics.cluster.topic(Topic.AUCTIONS), decoded.all_rejections(outcome)
     rejections = list(rejected((why, TopicPosition(topic, number, int(offsets[at])), values[at]) for at, why in faults))
     outbox.add(Topic.SETTLEMENTS, number, settlement_keys(outcome), settlement_values(outcome))
     outbox.add_json(Topic.REJECTED, number, rejections)
-    outbox.add_json(Topic.RESERVES, number, [model for _, model in outcome.models], "seller")
+    outbox.add_json(Topic.RESERVES, number, [model for _, model in outcome.models] + steered_models(book), "seller")
     outbox.add_json(Topic.METRICS, number, [window for _, window in outcome.windows], "seller")
     if outcome.contributions:
         outbox.add(Topic.CONTRIBUTIONS, 0, pack([b""]), pack([encode_contributions(outcome.contributions)]))
-    only_idle_closes = len(values) == sum(close.sellers is not None for _, close in decoded.closes)
-    return Settled(outcome, len(decoded.auctions) - len(refused), forwarded, rejections, only_idle_closes)
+    only_idle_closes = len(values) == sum(order.sellers is not None for _, order in decoded.orders)
+    return Settled(outcome, forwarded, rejections, only_idle_closes)
 
 
 def _forward_strays(
@@ -85,7 +80,7 @@ def _forward_strays(
     """
     number, count = home
     sellers, seller_of_row = decoded.auctions.sellers.distinct
-    owners = [number if seller in book.slots else partition_of(seller, count) for seller in sellers]
+    owners = [number if seller in book else partition_of(seller, count) for seller in sellers]
     if not (elsewhere := set(owners) - {number}):
         return decoded, 0
     owner_of_row = np.array(owners)[seller_of_row]

@@ -45,6 +45,13 @@ class Topics(Layout):
         return self.partition_counts[Topic.AUCTIONS]
 
 
+def changelog_of(part: str) -> Topic:
+    """Where a part of the state is stored."""
+    return TABLE_CHANGELOGS[
+        "reserves" if part in ("curve", "revenue_peaks") else "history" if part == "history" else "accounts"
+    ]
+
+
 async def provision(deployment: Deployment, wanted: Collection[Topic] = tuple(Topic)) -> Topics:
     async with open_admin(deployment) as admin:
         # Asking for a topic by name would let some brokers create it, with the wrong settings.

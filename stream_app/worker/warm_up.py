@@ -3,19 +3,18 @@
 import msgspec
 import numpy as np
 
-from stream_app.engine.book import Book
 from stream_app.engine.inputs import Close
 from stream_app.engine.models import reserve_micros
 from stream_app.engine.periods import DAY_MS
 from stream_app.engine.rules import Rules
-from stream_app.engine.snapshots import copy_sellers
+from stream_app.engine.state.book import Book
 from stream_app.engine.step import step_in_place
 from stream_app.kafka.record_batches import record_batches
-from stream_app.wire.changelog.layout import Checkpoint
-from stream_app.wire.changelog.reading import rebuilt_book
-from stream_app.wire.changelog.writing import changes
+from stream_app.wire.changelog.records import Checkpoint, changelog_records
 from stream_app.wire.input.decode import decode
+from stream_app.wire.output.orders import close_record
 from stream_app.wire.output.settlements import settlement_keys, settlement_values
+from stream_app.worker.restore import rebuilt_book
 
 
 def warm_up() -> None:
@@ -23,12 +22,10 @@ def warm_up() -> None:
     bids = [{"buyer": "b", "price": 1}]
     values = [msgspec.json.encode({"id": n, "seller": "s", "ts": n * DAY_MS // 2, "bids": bids}) for n in range(2)]
     values[0] = values[0].replace(b'"id":0', b'"id":"0"')  # one record for each of the decoder's two paths
-    book, committed = Book(rules), Book(rules)
-    outcome = step_in_place(book, decode(values, DAY_MS).auctions, [(len(values), Close())])
+    book, decoded = Book(rules), decode([*values, close_record(Close())], DAY_MS)
+    outcome = step_in_place(book, decoded)
     list(record_batches(settlement_keys(outcome), settlement_values(outcome), np.zeros(1, np.int64)))
-    reserve_micros(outcome.models[-1][1], 0)
-    slots = committed.slots_for(book.sellers)
     latest: dict[bytes, bytes] = {}
-    for _, keys, stored in changes(book, committed, slots, Checkpoint(0, 1, 1)):
+    for keys, stored in map(changelog_records, [*book.export_changes(), Checkpoint(0, 1, 1).piece()]):
         latest.update(zip(keys.unpacked(), stored.unpacked(), strict=True))
-    copy_sellers(rebuilt_book(rules, latest)[0], committed, slots)
+    reserve_micros(rebuilt_book(rules, latest)[1].model("s"), 0)

@@ -7,7 +7,9 @@ from typing import Any
 
 from faust.types import TP
 
+from stream_app.engine.exchange import Exchange
 from stream_app.engine.rules import Rules
+from stream_app.engine.views import Snapshot
 from stream_app.kafka.owner import Owner
 from stream_app.worker.app import add_settlement_agent, add_tables, add_training_agent, build_app
 from stream_app.worker.health import Watch
@@ -50,6 +52,16 @@ class Worker:
     @property
     def is_ready(self) -> bool:
         return self.is_current and all(partition.committed for partition in self.partitions.values())
+
+    @property
+    def snapshots(self) -> dict[int, Snapshot]:
+        """By partition. There are none while it is out of touch, since another worker may already have taken over."""
+        partitions = self.partitions.values() if self.is_current else ()
+        return {partition.number: partition.committed for partition in partitions if partition.committed}
+
+    @property
+    def exchange(self) -> Exchange | None:
+        return self.rollup.committed if self.is_current and self.rollup else None
 
     def owner_url(self, partition: int) -> str | None:
         """As of the last rebalance."""

@@ -79,7 +79,7 @@ def test_a_changed_contract_applies_from_the_next_period():
     old, new = ["hybrid", 0.2, "USD", 0, 8_000_000], ["refund", 0.5, "EUR", 1_000_000, 5_000_000]
     assert [[record[field] for field in fields] for record in result.auctions] == [old, old, new]
     assert (result.closes[0]["policy"], result.models[-1]["policy"]) == ("hybrid", "refund")
-    assert result.refusals == [("early", "currency_mismatch"), ("stale", "currency_mismatch")]
+    assert result.rejections == [("early", "currency_mismatch"), ("stale", "currency_mismatch")]
 
 
 @pytest.mark.parametrize("contract", [{"policy": "refund"}, {"policy": "prefix", "alpha": 0.35}])

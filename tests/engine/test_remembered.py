@@ -8,16 +8,16 @@ from tests.markets import CLOSE, DAY, MONDAY, auction, run
 
 def test_a_repeat_is_refused_whatever_else_it_says():
     result = run([auction(1, 2), auction(1, 9, currency="EUR")])
-    assert (len(result.settlements), result.refusals) == (1, [("1", "duplicate")])
+    assert (len(result.settlements), result.rejections) == (1, [("1", "duplicate")])
 
 
 def test_two_sellers_may_use_one_id():
-    assert run([auction(1, seller="a"), auction(1, seller="b")]).refusals == []
+    assert run([auction(1, seller="a"), auction(1, seller="b")]).rejections == []
 
 
 def test_a_repeat_is_refused_across_a_close_and_opens_no_period():
     result = run([auction(1), CLOSE, auction(1), auction(1, ts=MONDAY + 40 * DAY), CLOSE], cuts=[2])
-    assert (len(result.settlements), len(result.refusals)) == (2, 2)
+    assert (len(result.settlements), len(result.rejections)) == (2, 2)
 
 
 def test_a_repeat_with_a_later_time_closes_nothing():
@@ -26,7 +26,7 @@ def test_a_repeat_with_a_later_time_closes_nothing():
 
 def test_a_refused_auction_can_be_sent_again_mended():
     result = run([auction(1, currency="EUR"), auction(1, currency="USD")])
-    assert (len(result.settlements), result.refusals) == (1, [("1", "currency_mismatch")])
+    assert (len(result.settlements), result.rejections) == (1, [("1", "currency_mismatch")])
 
 
 @pytest.mark.parametrize("cap", [1, 2, 6, 64, 300])

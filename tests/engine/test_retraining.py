@@ -4,10 +4,11 @@ import msgspec
 import pytest
 
 from stream_app.engine import retraining
-from stream_app.engine.book import Book
+from stream_app.engine.inputs import Batch
 from stream_app.engine.models import reserve_micros
-from stream_app.engine.records import SellerModel
+from stream_app.engine.outputs import SellerModel
 from stream_app.engine.rules import Rules
+from stream_app.engine.state.book import Book
 from stream_app.engine.step import step_in_place
 from stream_app.logs.synthetic import Market, market_auctions
 from tests.market import reference
@@ -16,6 +17,10 @@ from tests.markets import DAY, HOUR, MINUTE, MONDAY, POLICIES, auction, market, 
 
 def steady(name, count, start, length, price=2):
     return [auction(f"{name}{i}", price, ts=start + i * length // count, cost=0.4) for i in range(count)]
+
+
+def history_of(result):
+    return next(piece for piece in result.book.export("s") if piece.part == "history").words.reshape(-1, 4)
 
 
 def observed(stated):
@@ -68,7 +73,7 @@ def test_a_busy_seller_is_trained_on_an_even_sample_of_its_whole_history():
     """Each auction's bid is its minute, so the stored sample shows when it was drawn."""
     auctions = [auction(minute, minute, ts=MONDAY + minute * MINUTE) for minute in range(5 * 1440 + 1)]
     result = run(auctions, history_cap=200)
-    minutes = [top // 10**6 for _, _, top, _ in result.book.stores.histories[0].tolist()]
+    minutes = [top // 10**6 for _, _, top, _ in history_of(result).tolist()]
     assert len(minutes) == 200
     assert 160 <= result.models[-1]["samples"] <= 200
     for quarter in range(4 * 1440, 5 * 1440, 360):
@@ -76,7 +81,7 @@ def test_a_busy_seller_is_trained_on_an_even_sample_of_its_whole_history():
 
 
 def test_the_sample_does_not_depend_on_the_bids():
-    histories = [run(steady("a", 900, MONDAY, DAY, price), history_cap=60).book.stores.histories[0] for price in (1, 9)]
+    histories = [history_of(run(steady("a", 900, MONDAY, DAY, price), history_cap=60)) for price in (1, 9)]
     assert histories[0][:, 0].tolist() == histories[1][:, 0].tolist()
 
 
@@ -96,7 +101,7 @@ def test_a_change_of_currency_starts_the_history_afresh():
 
 def test_training_sellers_in_portions_changes_nothing(monkeypatch):
     def outputs():
-        outcome = step_in_place(Book(Rules()), market_auctions(Market(auctions=3000, sellers=8, days=0.3)))
+        outcome = step_in_place(Book(Rules()), Batch.of(market_auctions(Market(auctions=3000, sellers=8, days=0.3))))
         return outcome.settlements.tobytes(), outcome.models
 
     together = outputs()

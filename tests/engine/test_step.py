@@ -3,7 +3,7 @@ from operator import itemgetter
 
 import pytest
 
-from tests.markets import CLOSE, DAY, MONDAY, POLICIES, auction, market, run, settings
+from tests.markets import CLOSE, DAY, POLICIES, auction, market, run, settings
 
 CONFIG = settings(history_cap=40, remembered_ids=30, metrics_step="3h")
 
@@ -23,7 +23,7 @@ def eventful(seed):
 def outputs(result):
     newest_windows = {window["window_end"]: window["policies"] for window in result.exchange_windows}
     total = result.exchange_windows[-1]["total"]
-    return result.values, result.models, result.seller_windows, result.refusals, newest_windows, total
+    return result.values, result.models, result.seller_windows, result.rejections, newest_windows, total
 
 
 @pytest.mark.parametrize(("seed", "batches"), [(1, 2), (2, 7), (3, 60), (4, None)])
@@ -45,8 +45,8 @@ def test_a_sellers_output_does_not_depend_on_other_sellers():
 def test_every_auction_is_settled_or_refused_and_seq_has_no_gaps():
     records = eventful(6)
     result = run(records, **CONFIG)
-    assert len(result.auctions) + len(result.refusals) == sum("id" in record for record in records)
-    assert {reason for _, reason in result.refusals} == {"duplicate", "currency_mismatch"}
+    assert len(result.auctions) + len(result.rejections) == sum("id" in record for record in records)
+    assert {reason for _, reason in result.rejections} == {"duplicate", "currency_mismatch"}
     for seller in POLICIES:
         assert [record["seq"] for record in result.of(seller)] == list(range(1, len(result.of(seller)) + 1))
 
@@ -68,7 +68,12 @@ def test_an_empty_batch_gives_nothing():
     assert run([]).settlements == run([CLOSE]).settlements == []
 
 
-def test_a_step_names_each_seller_that_it_changed():
-    result = run([auction(1, seller=seller) for seller in "abc"])
-    outcome = result.feed([auction(2, seller="a", ts=MONDAY + 1), CLOSE | {"sellers": ["c"]}])
-    assert list(result.book.names(outcome.changed_slots)) == ["a", "c"]
+def test_an_order_takes_effect_at_its_place_among_the_auctions():
+    result = run([auction(1), auction(2, seller="t"), CLOSE | {"sellers": ["s"]}, auction(3), auction(4, seller="t")])
+    assert [(each.get("id"), each.get("late")) for each in result.settlements] == [
+        ("1", False),
+        ("2", False),
+        (None, None),
+        ("3", True),
+        ("4", False),
+    ]

@@ -2,6 +2,8 @@
 
 import pytest
 
+from stream_app.engine.rules import Rules
+from stream_app.engine.views import Snapshot
 from tests.markets import CLOSE, DAY, HOUR, MONDAY, POLICIES, auction, market, run, settings
 
 STEP = 2 * HOUR
@@ -84,3 +86,12 @@ def test_a_window_beyond_64_bits_is_exact():
     result = run([*(auction(i, 10**8, pricing="first") for i in range(93_000)), CLOSE])
     for window in (*result.seller_windows, *result.exchange_windows):
         assert stated(window, "refund") == [93_000, 93_000, 93 * 10**17, 744 * 10**16, 93 * 10**17]
+
+
+def test_totals_since_the_first_auction_never_add_two_currencies():
+    result = run([auction(1, 300, 200)], period="day", contract={"currency": "JPY"})
+    result.restart(period="day").feed([auction(2, 3, 2, ts=MONDAY + DAY)])
+    snapshot = Snapshot(Rules())
+    snapshot.update(result.book.export("s"))
+    account = snapshot.account("s")
+    assert (account.currency, account.all_time_policies["naive"].revenue_micros) == ("USD", 2_000_000)

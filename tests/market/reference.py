@@ -6,8 +6,8 @@ from math import ceil
 
 import numpy as np
 
+from stream_app.market.bids.training import fit_curves
 from stream_app.market.policies import Model
-from stream_app.market.training import fit_curves
 
 
 def profit(history, reserve, cost):

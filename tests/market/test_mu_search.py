@@ -3,7 +3,7 @@ import functools
 import numpy as np
 import pytest
 
-from stream_app.market.mu_search import fit_mus, replayed_profits
+from stream_app.market.bids.mu_search import fit_mus, replayed_profits
 from stream_app.market.policies import POLICIES
 from tests.market import reference
 from tests.market.reference import as_alpha, as_mu, columns, model_of, random_history

@@ -18,11 +18,17 @@ ALPHA, MU = 200_000, 500
 PAPERS_POLICIES = POLICIES[:5]
 
 
+def booked_on(ledger, policy, model, alpha, cost, top, second, reserve=ABSENT):
+    index = POLICIES.index(policy)
+    reserve = reserve_for(index, model, cost, ledger["mu"], alpha) if reserve == ABSENT else reserve
+    return reserve, *run_auction(ledger, index, alpha, cost, top, second, reserve)[:2]
+
+
 def book(policy, sales, applied=ABSENT):
     """Returns the ledger, and each (cost, top bid, second bid)'s reserve, price and payout."""
     ledgers, model = new_ledgers(1), model_of(HISTORY)
     ledgers["mu"] = MU
-    return ledgers[0], [run_auction(ledgers[0], POLICIES.index(policy), model, ALPHA, *s, applied, 1.0) for s in sales]
+    return ledgers[0], [booked_on(ledgers[0], policy, model, ALPHA, *s, applied) for s in sales]
 
 
 @pytest.mark.parametrize(
@@ -33,7 +39,7 @@ def book(policy, sales, applied=ABSENT):
         ("refund", [100, 100, 150, 150, 200, 250]),
         ("prefix", [100, 100, 150, 150, 200, 250]),
         ("hybrid", [100, 100, 113, 138, 165, 250]),
-        ("adaptive", [100, 100, 150, 150, 200, 250]),
+        ("adaptive", [100, 100, 113, 138, 165, 250]),
     ],
 )
 def test_reserves_follow_the_formulas(policy, reserves):
@@ -94,5 +100,5 @@ def test_a_run_of_auctions_matches_the_reference(policy, alpha, mu):
             share = -(-price * (1 - as_alpha(alpha)) // 1)
             payout = reference.payout(policy, cost, share, as_mu(mu), bank)
             bank += payout - share
-        booked = run_auction(ledgers[0], POLICIES.index(policy), model, alpha, cost, top, second, ABSENT, 1.0)
+        booked = booked_on(ledgers[0], policy, model, alpha, cost, top, second)
         assert booked == (reserve, price, payout)

@@ -11,12 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_app.analysis.backtest.dual import MUS, DualFunction
-from stream_app.analysis.backtest.replay import ledgers_with, replay
+from stream_app.analysis.backtest.replay import Clock, books_with, replay
 from stream_app.analysis.backtest.sample import Sample
+from stream_app.market.bids.training import fit_curves
 from stream_app.market.money import seller_share
 from stream_app.market.policies import POLICY_COUNT, PREFIX, REFUND, SINGLE, Model, payout_for, reserve_for
 from stream_app.market.sums import exact
-from stream_app.market.training import fit_curves
 
 ALPHA, SHARE = 200_000, 0.8
 BIDS = np.arange(1, 201) * 5_000
@@ -41,8 +41,8 @@ def dual_minimum(cost):
 
 def books(policy, cost, mu=0):
     """Profit and the two deficits, before any refund."""
-    ledgers = ledgers_with(MODEL, np.full(POLICY_COUNT, mu), ALPHA)
-    replay(ledgers, MODEL, ALPHA, sample(cost), np.ones(len(TOPS)), np.array([len(TOPS)]))
+    ledgers, _ = opened = books_with(MODEL, np.full(POLICY_COUNT, mu), ALPHA)
+    replay(opened, MODEL, ALPHA, sample(cost), Clock(np.zeros_like(TOPS), 1), np.array([len(TOPS)]))
     revenue, payout, *deficits = (exact(ledgers[policy][n]) for n in ("revenue", "payout", "bank", "floor_deficit"))
     return revenue - payout, *deficits
 

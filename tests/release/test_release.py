@@ -6,13 +6,10 @@ import tomllib
 from pathlib import Path
 
 import msgspec
-import numpy as np
 
 from stream_app.engine.exchange import Exchange
-from stream_app.engine.models import seller_models
 from stream_app.engine.rules import Rules
-from stream_app.engine.snapshots import seller_account
-from stream_app.wire.changelog.reading import rebuilt_book
+from stream_app.worker.restore import rebuilt_book
 from tests.markets import CLOSE, Run, command
 
 SAMPLE = json.loads(gzip.decompress((Path(__file__).parent / "09c1b92.json.gz").read_bytes()))
@@ -30,9 +27,7 @@ def require_released_settlements(lines, released):
 
 
 def restored():
-    return rebuilt_book(
-        RULES, {bytes.fromhex(key): bytes.fromhex(value) for key, value in SAMPLE["changelog"].items()}
-    )[0]
+    return rebuilt_book(RULES, {bytes.fromhex(key): bytes.fromhex(value) for key, value in SAMPLE["changelog"].items()})
 
 
 def test_simulate_gives_the_released_settlements(capsys, tmp_path):
@@ -43,17 +38,17 @@ def test_simulate_gives_the_released_settlements(capsys, tmp_path):
 
 
 def test_stored_state_gives_the_released_accounts_and_models():
-    book = restored()
+    _, snapshot, _ = restored()
     for expected in SAMPLE["accounts"]:
-        account = msgspec.to_builtins(seller_account(book, book.slots[expected["seller"]]))
+        account = msgspec.to_builtins(snapshot.account(expected["seller"]))
         assert expected.items() <= account.items()
     for expected in SAMPLE["models"]:
-        (model,) = msgspec.to_builtins(seller_models(book, np.array([book.slots[expected["seller"]]])))
+        model = msgspec.to_builtins(snapshot.model(expected["seller"]))
         assert expected.items() <= model.items()
 
 
 def test_stored_state_settles_on_as_the_release_did():
-    result = Run(restored(), Exchange(RULES))
+    result = Run(restored()[0], Exchange(RULES))
     result.feed([*map(json.loads, SAMPLE["log"][SAMPLE["stored_after"] :]), CLOSE])
     require_released_settlements(
         result.values, SAMPLE["settlements"][sum(each["seq"] for each in SAMPLE["accounts"]) :]

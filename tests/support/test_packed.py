@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 
 import numpy as np
 from hypothesis import example, given
@@ -30,3 +33,12 @@ def test_each_value_becomes_one_json_string(values):
 def test_inserted_strings_keep_their_order_before_their_rows():
     merged = inserted(pack([b"a", b"b"]), np.array([0, 1, 1, 2]), pack([b"1", b"2", b"3", b"4"]))
     assert merged.unpacked() == [b"1", b"a", b"2", b"3", b"b", b"4"]
+
+
+def test_bounds_are_checked_on_request_even_though_unchecked_kernels_are_cached():
+    assert pack([b"x"]).unpacked() == [b"x"]
+    beyond = "from stream_app.support.packed import *; p = pack([b'x']); p._replace(ends=p.ends + 1).unpacked()"
+    run = subprocess.run(
+        [sys.executable, "-c", beyond], env=os.environ | {"NUMBA_BOUNDSCHECK": "1"}, capture_output=True
+    )
+    assert b"IndexError" in run.stderr

@@ -1,6 +1,6 @@
 """What the kernel in `wire.settlements` must write, as a struct to compare with."""
 
-from stream_app.engine.records import Published
+from stream_app.engine.outputs import Published
 from stream_app.market.policies import PolicyName
 
 

@@ -1,4 +1,5 @@
 import gzip
+import hashlib
 import json
 import re
 from itertools import pairwise
@@ -9,20 +10,21 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stream_app.engine.book import Book
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import Close
 from stream_app.engine.rules import Rules
-from stream_app.engine.snapshots import copy_sellers, seller_account
+from stream_app.engine.state.accounts import SELLER
+from stream_app.engine.state.stores import STORES
 from stream_app.engine.step import step_in_place
+from stream_app.market.tally import TALLY_ENTRIES
 from stream_app.support.errors import UnusableState
-from stream_app.wire.changelog.layout import STATE_FORMAT, Checkpoint
-from stream_app.wire.changelog.reading import rebuilt_book
+from stream_app.wire.changelog.formats import FORMATS, STATE_FORMAT, TALLIES
+from stream_app.wire.changelog.records import Checkpoint, changelog_records
 from stream_app.wire.changelog.rollup import decode_contributions, rebuilt_rollup
-from stream_app.wire.changelog.writing import changes
 from stream_app.wire.input.decode import decode
+from stream_app.wire.output.orders import close_record
 from stream_app.wire.output.settlements import settlement_values
-from stream_app.wire.refusals import refusals
+from stream_app.worker.restore import rebuilt_book
 from tests.worker.harness import MONDAY, auction, market
 
 # Caps that are no multiple of a chunk, and small enough for every ring to wrap.
@@ -33,17 +35,21 @@ NOW = MONDAY + 10**10
 STORED = sorted((Path(__file__).parent / "stored").glob("format-*.json.gz"))
 
 
-def settle_and_store(latest, lines, closes=(), rules=RULES):
+def records_of(pieces):
+    return {
+        key: value
+        for both in map(changelog_records, pieces)
+        for key, value in zip(*(each.unpacked() for each in both), strict=True)
+    }
+
+
+def settle_and_store(latest, lines, rules=RULES):
     """Restore from `latest`, settle, and write the changes back into it."""
-    book, _ = rebuilt_book(rules, latest)
-    before = Book(rules)
-    copy_sellers(book, before, before.slots_for(book.sellers))
-    outcome = step_in_place(book, decode(lines, NOW).auctions, closes)
-    before.slots_for(book.sellers)
-    written = {}
-    for _, keys, values in changes(book, before, outcome.changed_slots, Checkpoint(1, 1, len(book.sellers))):
-        written.update(zip(keys.unpacked(), values.unpacked(), strict=True))
-    latest.update(written)
+    book, *_ = rebuilt_book(rules, latest)
+    outcome = step_in_place(book, decode(lines, NOW))
+    latest |= (written := records_of([*book.export_changes(), Checkpoint(1, 1, len(book)).piece()]))
+    for key in [key for key, value in written.items() if not value]:
+        del latest[key]
     return outcome, written
 
 
@@ -63,7 +69,7 @@ def test_restoring_between_any_two_auctions_changes_no_output(cuts):
         whole
     ).unpacked()
     assert [window for part in parts for _, window in part.windows] == [window for _, window in whole.windows]
-    assert len(refusals(parts[-1])) == 50
+    assert len(parts[-1].rejections) == 50
 
 
 def test_a_commit_writes_what_changed_and_no_more():
@@ -77,8 +83,7 @@ def test_a_commit_writes_what_changed_and_no_more():
 def test_the_largest_sums_and_odd_names_survive():
     latest, name = {}, "é\x00/ 🙂"
     settle_and_store(latest, [auction(n, name, price=10**8, pricing="first") for n in range(93_000)])
-    assert seller_account(rebuilt_book(RULES, latest)[0], 0).revenue_micros == 93_000 * 10**14 > 2**63
-    assert rebuilt_book(RULES, latest)[0].sellers == [name]
+    assert rebuilt_book(RULES, latest)[1].account(name).revenue_micros == 93_000 * 10**14 > 2**63
 
 
 def test_any_missing_record_is_noticed():
@@ -97,12 +102,12 @@ def test_every_format_so_far_has_a_stored_sample():
 def test_a_stored_sample_opens_whole_and_settles_on(path):
     """The samples are never rewritten: a new format adds its own, and a migration for the older ones."""
     sample, rules, latest, lines = opened(path)
-    outcome, _ = settle_and_store(latest, lines, [(len(lines), Close())], rules)
+    outcome, _ = settle_and_store(latest, [*lines, close_record(Close())], rules)
     for written, expected in zip(settlement_values(outcome).unpacked(), sample["next_settlements"], strict=True):
         if expected["policy"] == "adaptive":  # how it steers on is no part of the format
             expected = {name: value for name, value in expected.items() if not SET_BY_THE_RESERVE.fullmatch(name)}
         assert expected.items() <= json.loads(written).items()
-    assert len(refusals(outcome)) == sample["next_duplicates"] > 0
+    assert len(outcome.rejections) == sample["next_duplicates"] > 0
     assert np.sum([window.auctions for _, window in outcome.windows]) == sample["next_window_auctions"]
 
     tallies, next_offset = rebuilt_rollup({key.encode(): value.encode() for key, value in sample["rollup"].items()})
@@ -111,24 +116,46 @@ def test_a_stored_sample_opens_whole_and_settles_on(path):
 
 
 @pytest.mark.parametrize("path", STORED)
-def test_an_adaptive_seller_resumes_with_its_stored_mu_and_bank(path):
-    sample, rules, latest, lines = opened(path)
+def test_an_adaptive_seller_resumes_with_its_stored_bank(path):
+    sample, rules, latest, _ = opened(path)
     expected = next(record for record in sample["next_settlements"] if record["policy"] == "adaptive")
-    written = map(json.loads, settlement_values(settle_and_store(latest, lines, rules=rules)[0]).unpacked())
-    assert expected in written
-    assert expected["bank_micros"] > 0
+    account = rebuilt_book(rules, latest)[1].account(expected["seller"])
+    share = -(-expected["price_micros"] * round(10**6 * (1 - expected["alpha"])) // 10**6)
+    assert account.bank_micros == expected["bank_micros"] - expected["payout_micros"] + share
+    assert 0 < account.mu < 1
 
 
 def test_the_newest_sample_is_written_back_byte_for_byte():
     _, rules, latest, _ = opened(STORED[-1])
-    (book, checkpoint), empty, written = rebuilt_book(rules, latest), Book(rules), {}
-    for _, keys, values in changes(book, empty, empty.slots_for(book.sellers), checkpoint):
-        written.update(zip(keys.unpacked(), values.unpacked(), strict=True))
-    assert written == latest
+    book, snapshot, checkpoint = rebuilt_book(rules, latest)
+    assert records_of([*book.export(snapshot.names_after("")), checkpoint.piece()]) == latest
+
+
+def test_the_engines_state_is_the_newest_format():
+    """If this fails, add a format to `formats.py`, with its migrations and a sample. Never edit a released one."""
+    live = {"checkpoint": (Checkpoint._fields, 2**31), "accounts": (SELLER, 2**31)}
+    live |= {store.name: (store.columns, store.chunk_rows) for store in STORES}
+    assert live == {
+        part: (form.row if part == "accounts" else form.row.names, form.chunk_rows)
+        for part, form in FORMATS[STATE_FORMAT].items()
+    }
+    assert TALLIES[STATE_FORMAT] == TALLY_ENTRIES
+
+
+@pytest.mark.parametrize(("version", "digest"), [(1, "121e25d5138e"), (2, "1f41638bcbd7")])
+def test_a_released_format_stays_as_it_was(version, digest):
+    written_out = [(part, form.letter, form.row.descr, form.chunk_rows) for part, form in FORMATS[version].items()]
+    assert hashlib.sha256(repr((written_out, TALLIES[version])).encode()).hexdigest()[:12] == digest
+
+
+def test_a_tally_of_the_wrong_length_is_refused_and_not_cut_short():
+    with pytest.raises(UnusableState, match="no worker wrote"):
+        decode_contributions(json.dumps({"format": 2, "panes": [["USD", 1, [1] * 24]]}).encode())
 
 
 def test_accounts_of_two_formats_restore_side_by_side():
-    _, rules, latest, lines = opened(STORED[0])
+    sample, rules, latest, lines = opened(STORED[0])
+    lines = lines[sample["next_duplicates"] :]
     at_once = settlement_values(settle_and_store(dict(latest), lines, rules=rules)[0]).unpacked()
     first = settlement_values(settle_and_store(latest, lines[:1], rules=rules)[0]).unpacked()
     assert {value[0] for key, value in latest.items() if key.startswith(b"a")} == {1, STATE_FORMAT}

@@ -77,7 +77,7 @@ def test_in_a_first_price_auction_the_second_bid_is_the_top_bid():
 
 def test_an_order_to_close_keeps_its_place():
     order = encoded({"type": "close", "sellers": ["s"], "through": MONDAY})
-    assert decode([GOOD, order], MONDAY).closes == [(1, Close(("s",), MONDAY))]
+    assert decode([GOOD, order], MONDAY).orders == [(1, Close(("s",), MONDAY))]
 
 
 def test_a_large_batch_gives_what_its_records_give_one_by_one():

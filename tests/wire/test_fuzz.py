@@ -72,7 +72,7 @@ def damaged_records(rng, count):
 def test_every_record_is_accounted_for_and_both_ways_of_reading_agree(seed):
     values = damaged_records(random.Random(seed), 5000)
     decoded = decode(values, FAR_FUTURE)
-    accounted = {*decoded.origins.tolist(), *(index for index, _ in decoded.closes + decoded.rejections)}
+    accounted = {*decoded.origins.tolist(), *(index for index, _ in decoded.orders + decoded.rejections)}
     assert accounted == set(range(len(values)))
     assert all(rejection.message.encode() for _, rejection in decoded.rejections)
     # Only the slow way looks at the bytes of a field that it does not know.

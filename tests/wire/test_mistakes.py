@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import pytest
 
-from stream_app.engine.book import Book
+from stream_app.engine.inputs import Batch
 from stream_app.engine.rules import Rules
+from stream_app.engine.state.book import Book
 from stream_app.engine.step import step_in_place
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.settlements import settlement_values
-from stream_app.wire.refusals import refusals
 from stream_app.worker.topics import Topic
 from tests.logs.reading import HEADER, as_csv, as_workbook, read
 from tests.markets import MONDAY, as_lines, auction
@@ -124,9 +124,9 @@ TABLE_WRITERS = {"csv": lambda records: as_csv(*as_rows(records)), "xlsx": as_sh
 
 
 def check(case, auctions, messages):
-    outcome = step_in_place(Book(Rules(**RULES)), auctions)
+    outcome = step_in_place(Book(Rules(**RULES)), Batch.of(auctions))
     settlements = list(map(json.loads, settlement_values(outcome).unpacked()))
-    check_outputs(case, settlements, messages + [rejection.message for _, rejection in refusals(outcome)])
+    check_outputs(case, settlements, messages + [rejection.message for _, rejection in outcome.rejections])
 
 
 def check_outputs(case, settlements, messages):

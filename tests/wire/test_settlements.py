@@ -5,10 +5,9 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from stream_app.engine.records import PeriodClose
+from stream_app.engine.outputs import PeriodClose
 from stream_app.market.sums import BASE, HIGH, LOW
 from stream_app.wire.output.settlements import settlement_keys, settlement_values
-from stream_app.wire.refusals import refusals
 from tests.markets import CLOSE, DAY, MONDAY, auction, market, run, settings
 from tests.wire.settlement_record import Settlement
 
@@ -82,4 +81,4 @@ def test_closes_and_keys_keep_their_places_among_refused_auctions():
     ],
 )
 def test_a_refusal_gives_its_row_and_cause(second, message):
-    assert [(row, refusal.message) for row, refusal in refusals(run([]).feed([auction(1), second]))] == [(1, message)]
+    assert [(row, refusal.message) for row, refusal in run([]).feed([auction(1), second]).rejections] == [(1, message)]

@@ -1,6 +1,6 @@
-from stream_app.engine.book import Book
 from stream_app.engine.inputs import Close
 from stream_app.engine.rules import Rules
+from stream_app.engine.state.book import Book
 from stream_app.engine.step import step_in_place
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.orders import close_record
@@ -12,7 +12,7 @@ MUCH_LATER = MONDAY + 100 * DAY
 
 
 def hear(book, idle, now, *records):
-    idle.heard(step_in_place(book, decode(records, now).auctions).changed_slots, now)
+    idle.heard(step_in_place(book, decode(records, now)).sellers, now)
 
 
 def listening_since(now):
@@ -49,12 +49,12 @@ def test_orders_for_many_sellers_with_the_longest_names_are_valid_input():
     sellers = [f"{number:03}" + "\x01" * 1021 for number in range(150)]
     hear(book, idle, MONDAY, *(auction("1", seller=seller) for seller in sellers))
     decoded = decode([close_record(order) for order in idle.due(book, MUCH_LATER)], MUCH_LATER)
-    assert [seller for _, order in decoded.closes for seller in order.sellers] == sellers
+    assert [seller for _, order in decoded.orders for seller in order.sellers] == sellers
 
 
 def test_an_order_with_a_wrong_clock_closes_nothing():
     decoded = decode([close_record(Close(through=MONDAY * 1000))], MONDAY)
     ((_, rejection),) = decoded.rejections
-    assert (decoded.closes, rejection.reason) == ([], "future_time")
+    assert (decoded.orders, rejection.reason) == ([], "future_time")
     assert rejection.message.startswith("through")
     assert "microseconds" in rejection.message

@@ -3,10 +3,14 @@
 import pytest
 from aiokafka import TopicPartition
 from aiokafka.admin import NewPartitions, NewTopic, RecordsToDelete
+from aiokafka.errors import KafkaError
 
 from stream_app.kafka.clients import open_admin, open_producer
+from stream_app.kafka.transaction import commit
 from stream_app.support.errors import UnusableState
-from stream_app.wire.changelog.layout import CHECKPOINT_KEY, STATE_FORMAT
+from stream_app.wire.changelog.formats import STATE_FORMAT
+from stream_app.wire.changelog.records import CHECKPOINT_KEY
+from stream_app.worker import partition
 from stream_app.worker.topics import TABLE_CHANGELOGS, Topic, provision
 from tests.worker.harness import auction, until
 from tests.worker.owners import owner
@@ -81,7 +85,7 @@ async def test_state_of_a_newer_format_stops_the_command_with_one_line(exchange,
 
 async def test_deleted_changelogs_are_refused_rather_than_paying_everything_again(exchange, admin):
     await delete(admin, exchange, Topic.HISTORY_CHANGELOG)
-    assert "lacks some of histories" in await refusal(exchange)
+    assert "lacks some of history" in await refusal(exchange)
     await delete(admin, exchange, *TABLE_CHANGELOGS.values())
     assert "up to offset 1, but the changelog only up to 0" in await refusal(exchange)
 
@@ -90,3 +94,28 @@ async def test_an_input_topic_that_was_made_anew_is_refused(exchange, admin):
     await delete(admin, exchange, Topic.AUCTIONS)
     await provision(exchange.deployment)
     assert "ends at offset 0, before the checkpoint 1" in await refusal(exchange)
+
+
+async def test_a_doubt_that_a_later_restore_lifted_is_forgotten_and_no_retry_fences_without_leave(
+    exchange, monkeypatch
+):
+    answers, asked, restore_book = iter([False, True, False, True]), [], partition.restore_book
+
+    async def doubtful_restore(*arguments):
+        asked.append("restore")
+        if not next(answers):
+            raise UnusableState("another owner was writing")
+        return await restore_book(*arguments)
+
+    async def failing_commit(*_):
+        monkeypatch.setattr(partition, "commit", commit)
+        raise KafkaError("no answer")
+
+    exchange.configure(partitions=1)
+    monkeypatch.setattr(partition, "restore_book", doubtful_restore)
+    monkeypatch.setattr("stream_app.kafka.owner.RETRY_SECONDS", 0.1)
+    async with owner(exchange, may_fence=lambda: not asked.append("leave")):
+        monkeypatch.setattr(partition, "commit", failing_commit)
+        await exchange.send([auction("1")])
+        await exchange.caught_up()
+    assert asked == ["restore", *["leave", "restore"] * 3]

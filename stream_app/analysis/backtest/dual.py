@@ -8,9 +8,9 @@ import functools
 import numpy as np
 
 from stream_app.analysis.backtest.sample import Sample
+from stream_app.market.bids.training import fit_curves
 from stream_app.market.curve import FROM_COST, RESERVE, reserve_lines
 from stream_app.market.money import ALPHA_ONE, MAX_AMOUNT, MICROS, MU_ONE, effective_cost
-from stream_app.market.training import fit_curves
 from stream_app.support.compiled import Floats
 
 MUS = np.arange(0, MU_ONE + 1, 2)

@@ -14,10 +14,9 @@ from stream_app.analysis.backtest.options import Options
 from stream_app.analysis.backtest.results import Dual, Trace
 from stream_app.analysis.backtest.split import Timeline
 from stream_app.analysis.backtest.trial import Run, Trial
-from stream_app.market.ledger import next_reserve
 from stream_app.market.money import ALPHA_ONE, MU_ONE
 from stream_app.market.performance import performance_by_policy
-from stream_app.market.policies import ADAPTIVE, HYBRID, POLICIES, PREFIX, REFUND
+from stream_app.market.policies import ADAPTIVE, HYBRID, POLICIES, PREFIX, REFUND, reserve_for
 from stream_app.support.compiled import Floats
 
 SWEEP_SCALES = tuple(tenths / 10 for tenths in range(16))
@@ -105,7 +104,7 @@ def _trace(labels: tuple[float, str, str], trial: Trial, run: Run, alpha: int) -
     # ADAPTIVE opens at the μ that emptied the last period's bank, which it soon leaves.
     ledgers["mu"][ADAPTIVE] = np.median(run.replay.adaptive_mus)
     reserves: dict[str, list[int]] = {
-        name: [next_reserve(ledgers[policy], policy, trial.model, alpha, cost) for cost in costs]
+        name: [reserve_for(policy, trial.model, cost, ledgers["mu"][policy], alpha) for cost in costs]
         for policy, name in enumerate(POLICIES)
     }
     banks: dict[str, list[int]] = dict(zip(POLICIES, map(_whole, run.replay.banks.T), strict=True))

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_app.analysis.backtest.sample import Sample
-from stream_app.market.ledger import adopt_mu, new_ledgers, refund_due, run_auction, start_period
-from stream_app.market.money import ABSENT
-from stream_app.market.policies import ADAPTIVE, POLICY_COUNT, Model
+from stream_app.market.adaptive import STEERING, steer
+from stream_app.market.ledger import TOTALS, adopt_mu, new_ledgers, refund_due, run_auction
+from stream_app.market.policies import ADAPTIVE, POLICY_COUNT, Model, reserve_for
 from stream_app.market.sums import BASE, clamped, exact
 from stream_app.market.tally import TALLY_SIZE, add_to_tally
 from stream_app.support.compiled import Floats, Ints, Records, kernel
@@ -25,53 +25,89 @@ class Replay(NamedTuple):
         return list(exact(self.tallies[-1]))
 
 
-def ledgers_with(model: Model, mus: Ints, alpha: int) -> Records:
-    ledgers = new_ledgers(POLICY_COUNT)
+class Clock(NamedTuple):
+    """The time of each auction, and of the close."""
+
+    times: Ints
+    close: int
+
+
+class Books(NamedTuple):
+    """A ledger for each policy, and ADAPTIVE's steering as an array of one."""
+
+    ledgers: Records
+    steering: Records
+
+
+def books_with(model: Model, mus: Ints, alpha: int) -> Books:
+    books = Books(new_ledgers(POLICY_COUNT), np.zeros(1, STEERING))
     if len(model.curve):
-        _adopt(ledgers, mus, alpha)
-    return ledgers
+        _adopt(*books, mus, alpha)
+    return books
 
 
-def rehearse(ledgers: Records, model: Model, alpha: int, sample: Sample, period_left: Floats) -> None:
+def rehearse(books: Books, model: Model, alpha: int, sample: Sample, clock: Clock) -> None:
     """Let ADAPTIVE steer through an earlier period, as it would have live. It keeps what it learns, and no money."""
-    _rehearse(ledgers, model, alpha, sample.costs, sample.tops, sample.seconds, period_left)
-    for total in ("auctions", "sold", "revenue", "payout", "buyer_value"):
-        ledgers[total] = 0
+    _run(*books, ADAPTIVE, model, alpha, sample.costs, sample.tops, sample.seconds, *clock)
+    for total in (*TOTALS, "bank", "floor_deficit"):
+        books.ledgers[total] = 0
 
 
-def replay(ledgers: Records, model: Model, alpha: int, sample: Sample, period_left: Floats, slice_ends: Ints) -> Replay:
+def replay(books: Books, model: Model, alpha: int, sample: Sample, clock: Clock, slice_ends: Ints) -> Replay:
     """`slice_ends` are rows. The ledgers are left as they are at the close, before any refund."""
     ends = np.searchsorted(sample.rows, slice_ends)
-    return Replay(*_replay(ledgers, model, alpha, sample.costs, sample.tops, sample.seconds, period_left, ends))
+    return Replay(*_replay(*books, model, alpha, sample.costs, sample.tops, sample.seconds, *clock, ends))
 
 
 @kernel
-def _adopt(ledgers: Records, mus: Ints, alpha: int) -> None:
+def _adopt(ledgers: Records, steering: Records, mus: Ints, alpha: int) -> None:
     for policy in range(POLICY_COUNT):
-        adopt_mu(ledgers[policy], policy, mus, alpha)
+        adopt_mu(ledgers[policy], steering[0], policy, mus, alpha)
 
 
 @kernel
-def _rehearse(ledgers: Records, model: Model, alpha: int, costs: Ints, tops: Ints, seconds: Ints, left: Floats) -> None:
-    for row in range(len(costs)):
-        run_auction(ledgers[ADAPTIVE], ADAPTIVE, model, alpha, costs[row], tops[row], seconds[row], ABSENT, left[row])
-    start_period(ledgers[ADAPTIVE])
+def _run(
+    ledgers: Records,
+    steering: Records,
+    policy: int,
+    model: Model,
+    alpha: int,
+    costs: Ints,
+    tops: Ints,
+    seconds: Ints,
+    times: Ints,
+    close: int,
+) -> None:
+    ledger = ledgers[policy]
+    for row, cost in enumerate(costs):
+        reserve = reserve_for(policy, model, cost, ledger.mu, alpha)
+        _, _, shortfall = run_auction(ledger, policy, alpha, cost, tops[row], seconds[row], reserve)
+        if policy == ADAPTIVE and len(model.curve):
+            steer(steering[0], ledger, model, alpha, shortfall, times[row], close)
 
 
 @kernel
 def _replay(
-    ledgers: Records, model: Model, alpha: int, costs: Ints, tops: Ints, seconds: Ints, left: Floats, ends: Ints
+    ledgers: Records,
+    steering: Records,
+    model: Model,
+    alpha: int,
+    costs: Ints,
+    tops: Ints,
+    seconds: Ints,
+    times: Ints,
+    close: int,
+    ends: Ints,
 ) -> tuple[Ints, Floats, Ints]:
     tallies = np.zeros((len(ends), TALLY_SIZE, 2), np.int64)
     banks, adaptive_mus = np.empty((len(ends), POLICY_COUNT)), np.empty(len(ends), np.int64)
     start = 0
     for part, end in enumerate(ends):
+        rows = slice(start, end)
         for policy in range(POLICY_COUNT):
-            ledger = ledgers[policy]
-            for row in range(start, end):
-                run_auction(ledger, policy, model, alpha, costs[row], tops[row], seconds[row], ABSENT, left[row])
-            refund_low, refund_high = refund_due(ledger)
-            banks[part, policy] = clamped(ledger.bank) + refund_low + refund_high * float(BASE)
+            _run(ledgers, steering, policy, model, alpha, costs[rows], tops[rows], seconds[rows], times[rows], close)
+            refund_low, refund_high = refund_due(ledgers[policy])
+            banks[part, policy] = clamped(ledgers[policy].bank) + refund_low + refund_high * float(BASE)
         add_to_tally(tallies[part], ledgers)
         adaptive_mus[part], start = ledgers[ADAPTIVE].mu, end
     return tallies, banks, adaptive_mus

@@ -8,7 +8,7 @@ import numpy as np
 
 from stream_app.engine.periods import DAY_MS, EPOCH
 from stream_app.engine.rejections import Rejection, quoted
-from stream_app.support.compiled import Floats, Ints
+from stream_app.support.compiled import Ints
 from stream_app.support.errors import RevshareError, UsageError
 from stream_app.wire.input.times import epoch_ms, read_time
 
@@ -38,32 +38,27 @@ def iso_time(ts: int) -> str:
 
 @dataclass(frozen=True)
 class Timeline:
-    """Rows number all sellers' auctions in time order. The clock is each row's time, or the row itself."""
+    """Rows number all sellers' auctions in time order. The clock is each row's time."""
 
     clock: Ints
     first_test_row: int
-    is_timed: bool
 
     @property
     def test_start(self) -> int:
         return int(self.clock[self.first_test_row])
 
     @property
-    def test_length(self) -> int:
-        return int(self.clock[-1]) + 1 - self.test_start
+    def test_end(self) -> int:
+        return int(self.clock[-1]) + 1
 
     @property
-    def test_over_training(self) -> float:
-        return self.test_length / (self.test_start - int(self.clock[0]))
+    def training_days(self) -> float:
+        return max(self.test_start - int(self.clock[0]), 1) / DAY_MS
 
     @property
     def lookback(self) -> int:
         """From the test period back to the one before it. Whole days, so that both start at the same hour."""
-        return DAY_MS * max(1, round(self.test_length / DAY_MS)) if self.is_timed else self.test_length
-
-    def period_left(self, rows: Ints, shift: int = 0) -> Floats:
-        """From 1 to 0 over the test period, or over the one that is `shift` earlier."""
-        return 1 - (self.clock[rows] + shift - self.test_start) / self.test_length
+        return DAY_MS * max(1, round((self.test_end - self.test_start) / DAY_MS))
 
     def slice_ends(self) -> Ints:
         test_rows = len(self.clock) - self.first_test_row
@@ -84,4 +79,5 @@ def split_timeline(ts: Ints, has_times: bool, split: float | int | None) -> Time
         span = f"the log runs from {iso_time(ts[0])} to {iso_time(ts[-1])}"
         raise RevshareError(f"a split at {iso_time(split)} leaves nothing to {'test' if row else 'train'} on: {span}")
     is_timed = has_times and bool(ts[0] < ts[row] < ts[-1])
-    return Timeline(ts if is_timed else np.arange(len(ts)), row, is_timed)
+    # Without times, the auctions come evenly and the test lasts a day.
+    return Timeline(ts if is_timed else np.arange(len(ts)) * DAY_MS // (len(ts) - row), row)

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_app.analysis.backtest.admission import Seller
-from stream_app.analysis.backtest.replay import Replay, ledgers_with, rehearse, replay
+from stream_app.analysis.backtest.replay import Clock, Replay, books_with, rehearse, replay
 from stream_app.analysis.backtest.split import Timeline
+from stream_app.market.bids.mu_search import fit_mus
+from stream_app.market.bids.training import fit_curves
 from stream_app.market.money import MU_ONE
-from stream_app.market.mu_search import fit_mus
 from stream_app.market.policies import POLICY_COUNT, Model
-from stream_app.market.training import fit_curves, low_bid
 from stream_app.support.compiled import Ints, Records
 
 
@@ -29,13 +29,12 @@ class Trial:
         self.history = history[:0] if seller.name is None else history
         curve, peaks = fit_curves(self.history.tops, self.history.seconds)
         mean_cost = float(self.history.costs.mean()) if len(self.history) else 0.0
-        expected = len(self.history) * timeline.test_over_training
-        self.model = Model(curve, peaks, mean_cost, expected, low_bid(np.sort(self.history.tops)))
+        self.model = Model(curve, peaks, mean_cost, len(self.history) / timeline.training_days)
         self._pinned_mus = None if pinned_mu is None else np.full(POLICY_COUNT, round(pinned_mu * MU_ONE))
-        self._period_left = timeline.period_left(self.test.rows)
-        earlier_left = timeline.period_left(self.history.rows, timeline.lookback)
-        self._in_earlier = (earlier_left > 0) & (earlier_left <= 1)
-        self._earlier_left = earlier_left[self._in_earlier]
+        self._clock = Clock(timeline.clock[self.test.rows], timeline.test_end)
+        times, close = timeline.clock[self.history.rows], timeline.test_end - timeline.lookback
+        self._in_earlier = (times >= timeline.test_start - timeline.lookback) & (times < close)
+        self._earlier_clock = Clock(times[self._in_earlier], close)
 
     def run(self, alpha: int, slice_ends: Ints, cost_scale: float = 1) -> Run:
         """The curve does not depend on costs, so only μ is fitted again."""
@@ -43,8 +42,8 @@ class Trial:
         model = self.model._replace(mean_cost=self.model.mean_cost * cost_scale)
         if self._pinned_mus is None:
             mus = fit_mus(history.costs, history.tops, history.seconds, model.curve, alpha)
-            ledgers = ledgers_with(model, mus, alpha)
-            rehearse(ledgers, model, alpha, history[self._in_earlier], self._earlier_left)
+            books = books_with(model, mus, alpha)
+            rehearse(books, model, alpha, history[self._in_earlier], self._earlier_clock)
         else:
-            ledgers = ledgers_with(model, self._pinned_mus, alpha)
-        return Run(ledgers.copy(), replay(ledgers, model, alpha, test, self._period_left, slice_ends))
+            books = books_with(model, self._pinned_mus, alpha)
+        return Run(books.ledgers.copy(), replay(books, model, alpha, test, self._clock, slice_ends))

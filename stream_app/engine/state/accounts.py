@@ -1,13 +1,16 @@
 """The fixed-size part of a seller's state. Its layout is stored in changelogs, so a change needs a new format."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from stream_app.engine.inputs import currency_code, currency_name
 from stream_app.engine.periods import PERIODS, period_label
-from stream_app.engine.rings import MARKS
 from stream_app.engine.rules import Contract
+from stream_app.engine.state.stores import MARKS
+from stream_app.market.adaptive import STEERING
+from stream_app.market.ledger import LEDGER
 from stream_app.market.money import ALPHA_ONE, MICROS
 from stream_app.market.policies import POLICIES, POLICY_COUNT, PolicyName
 
@@ -15,6 +18,7 @@ from stream_app.market.policies import POLICIES, POLICY_COUNT, PolicyName
 # only where an auction states the reserve that was applied, and its totals restart with each period.
 LIVE = POLICY_COUNT
 LEDGER_COUNT = POLICY_COUNT + 1
+SHADOW_STEERING, LIVE_STEERING = 0, 1
 
 CONTRACT_FIELDS = ("policy", "alpha", "currency", "default_cost")
 CONTRACT = np.dtype([(name, np.int64) for name in CONTRACT_FIELDS])
@@ -36,8 +40,7 @@ ACCOUNT = np.dtype(
         ("trained_through", np.int64),
         ("samples", np.int64),
         ("mean_cost", np.float64),
-        ("auctions_per_period", np.float64),
-        ("low_bid", np.float64),
+        ("auctions_per_day", np.float64),
         # About how many auctions the last `history` held, and over how long they were counted.
         ("volume", np.float64),
         ("exposure_ms", np.float64),
@@ -45,10 +48,13 @@ ACCOUNT = np.dtype(
         ("id_marks", *MARKS),
         ("history_marks", *MARKS),
         ("pane_marks", *MARKS),
+        ("holds", np.int64),  # a bit for each store that is no ring, and that the seller has
     ]
 )
+SELLER = np.dtype([("account", ACCOUNT), ("ledgers", LEDGER, LEDGER_COUNT), ("steering", STEERING, 2)])
 
 
+@functools.lru_cache(1024)
 def contract_row(contract: Contract) -> tuple[int, int, int, int]:
     alpha, default_cost = int(contract.alpha * ALPHA_ONE), int(contract.default_cost * MICROS)
     return POLICIES.index(contract.policy), alpha, currency_code(contract.currency), default_cost

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream_app.engine.rings import CAP, WRITTEN, Tables, claim_row, kept_rows, position_by_age
+from stream_app.engine.state.stores import CAP, HISTORY, WRITTEN, Arrays, claim_row, kept_rows, place, position_by_age
 from stream_app.support.compiled import Ints, Record, Records, inlined, kernel
 
 TS, COST, TOP, SECOND = range(4)
@@ -11,7 +11,7 @@ HISTORY_WIDTH = 4
 
 @inlined
 def offer_to_history(
-    histories: Tables, slot: int, account: Record, auction: Record, cost: int, id_hash: int, history_ms: int
+    stores: Arrays, slot: int, account: Record, auction: Record, cost: int, id_hash: int, history_ms: int
 ) -> None:
     """The id's hash draws the lot, so a replay keeps the same sample and no bid affects its own chance."""
     marks = account.history_marks
@@ -21,9 +21,9 @@ def offer_to_history(
     if (
         lot * account.volume < marks[CAP]
         or marks[WRITTEN] < marks[CAP]
-        or histories[slot][position_by_age(marks, 0), TS] < auction.ts - history_ms
+        or stores[place(slot, HISTORY)][position_by_age(marks, 0), TS] < auction.ts - history_ms
     ):
-        history, row = claim_row(histories, slot, marks)
+        history, row = claim_row(stores, place(slot, HISTORY), marks)
         history[row, TS], history[row, COST] = auction.ts, cost
         history[row, TOP], history[row, SECOND] = auction.top, auction.second
 
@@ -39,7 +39,7 @@ def advance_volume(accounts: Records, slots: Ints, now: Ints, history_ms: int) -
 
 
 @kernel
-def gather_samples(histories: Tables, accounts: Records, slots: Ints, since: Ints, minimum: int) -> tuple[Ints, Ints]:
+def gather_samples(stores: Arrays, accounts: Records, slots: Ints, since: Ints, minimum: int) -> tuple[Ints, Ints]:
     """The sellers' rows from `since` on, as columns laid end to end, and the bounds between sellers.
 
     A seller with fewer than `minimum` such rows gets none.
@@ -49,7 +49,7 @@ def gather_samples(histories: Tables, accounts: Records, slots: Ints, since: Int
         room += kept_rows(accounts[slot].history_marks)
     columns, bounds = np.empty((HISTORY_WIDTH, room), np.int64), np.zeros(len(slots) + 1, np.int64)
     for index, slot in enumerate(slots):
-        history, marks, end = histories[slot], accounts[slot].history_marks, bounds[index]
+        history, marks, end = stores[place(slot, HISTORY)], accounts[slot].history_marks, bounds[index]
         row = position_by_age(marks, 0)
         for _ in range(kept_rows(marks)):
             if history[row, TS] >= since[index]:

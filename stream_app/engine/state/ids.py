@@ -7,7 +7,7 @@ since a match compares the ring itself. The last cell counts the entries.
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_app.engine.rings import Tables, claim_row, kept_rows
+from stream_app.engine.state.stores import IDS, Arrays, claim_row, kept_rows, place
 from stream_app.support.compiled import Ints, inlined, kernel
 
 Index = NDArray[np.int32]
@@ -15,8 +15,8 @@ NO_INDEX: Index = np.zeros(1, np.int32)
 
 
 @inlined
-def remembers(rings: Tables, indexes: Tables, slot: int, marks: Ints, id_hash: int) -> bool:
-    ring, index = rings[slot], indexes[slot]
+def remembers(stores: Arrays, indexes: Arrays, slot: int, marks: Ints, id_hash: int) -> bool:
+    ring, index = stores[place(slot, IDS)], indexes[slot]
     if 4 * index[-1] >= 3 * (len(index) - 1):
         indexes[slot] = index = _built_index(ring, kept_rows(marks))
     mask = len(index) - 2
@@ -27,9 +27,9 @@ def remembers(rings: Tables, indexes: Tables, slot: int, marks: Ints, id_hash: i
 
 
 @inlined
-def remember(rings: Tables, indexes: Tables, slot: int, marks: Ints, id_hash: int) -> None:
+def remember(stores: Arrays, indexes: Arrays, slot: int, marks: Ints, id_hash: int) -> None:
     """Call `remembers` first: it makes room in the index."""
-    ring, position = claim_row(rings, slot, marks)
+    ring, position = claim_row(stores, place(slot, IDS), marks)
     ring[position, 0] = id_hash
     _enter(indexes[slot], id_hash, position)
 

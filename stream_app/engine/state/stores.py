@@ -1,16 +1,47 @@
-"""A table per seller that grows on demand up to a cap, and then overwrites its oldest row."""
+"""The parts of a seller's state that vary in size. Each is an array of rows of words, and is stored in chunks.
 
-from typing import Any
+A *ring* grows on demand up to a cap, and then overwrites its oldest row. Any other store is replaced whole.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.typed import List
 
-from stream_app.support.compiled import Ints, inlined, kernel
+from stream_app.market.tally import TALLY_ENTRIES
+from stream_app.support.compiled import Ints, Records, inlined, kernel
 
-Tables = Any  # a numba list with one two-dimensional array per seller
+Arrays = Any  # a numba list of two-dimensional arrays. A book's has each seller's stores side by side.
 
 MARKS = (np.int64, (2,))
 WRITTEN, CAP = 0, 1  # rows ever written, and the most that are kept
+
+
+class Store(NamedTuple):
+    """`marks` is the account's field that says how far a ring is filled."""
+
+    name: str
+    columns: tuple[str, ...]
+    marks: str | None = None
+    chunk_rows: int = 2**31
+
+
+_TALLY_WORDS = (f"{entry} {word}" for entry in TALLY_ENTRIES for word in ("high", "low"))
+STORES = (
+    Store("ids", ("hash",), "id_marks", 32),
+    Store("panes", ("start", *_TALLY_WORDS), "pane_marks", 1),  # the seller's tally as each metrics step began
+    Store("history", ("ts", "cost", "top", "second"), "history_marks", 16),
+    Store("curve", ("from_cost", "reserve")),
+    Store("revenue_peaks", ("reserve",)),
+)
+STORE_COUNT = len(STORES)
+IDS, PANES, HISTORY, CURVE, REVENUE_PEAKS = range(STORE_COUNT)
+RING_COUNT = sum(store.marks is not None for store in STORES)  # they come first
+
+
+@inlined
+def place(slot: int, store: int) -> int:
+    return slot * STORE_COUNT + store
 
 
 @inlined
@@ -25,47 +56,59 @@ def position_by_age(marks: Ints, age: int) -> int:
 
 
 @inlined
-def claim_row(tables: Tables, slot: int, marks: Ints) -> tuple[Ints, int]:
-    """The seller's table, and the position to write next."""
+def claim_row(stores: Arrays, at: int, marks: Ints) -> tuple[Ints, int]:
+    """The ring, and the position to write next."""
     position = marks[WRITTEN] % marks[CAP]
     marks[WRITTEN] += 1
-    if position >= len(tables[slot]):
-        grow(tables, slot, min(marks[CAP], position + position // 4 + 2))
-    return tables[slot], position
+    if position >= len(stores[at]):
+        grow(stores, at, min(marks[CAP], position + position // 4 + 2))
+    return stores[at], position
 
 
 @kernel
-def grow(tables: Tables, slot: int, rows: int) -> None:
-    old = tables[slot]
+def grow(stores: Arrays, at: int, rows: int) -> None:
+    old = stores[at]
     new = np.zeros((rows, old.shape[1]), np.int64)
     for row in range(len(old)):
         for column in range(old.shape[1]):
             new[row, column] = old[row, column]
-    tables[slot] = new
+    stores[at] = new
+
+
+@kernel
+def replace_store(stores: Arrays, accounts: Records, notes: Records, slot: int, store: int, rows: Ints) -> None:
+    """For one that is no ring."""
+    account, bit = accounts[slot], 1 << store
+    stores[place(slot, store)] = rows
+    account.holds = account.holds | bit if len(rows) else account.holds & ~bit
+    notes[slot].replaced |= bit
 
 
 # Made and read inside kernels, because numba compiles a list's Python methods anew in every process.
 @kernel
-def new_tables(empty: Any) -> Tables:
-    """An empty list that can hold arrays like `empty`."""
-    tables = List()
-    tables.append(empty)
-    tables.pop()
-    return tables
+def new_arrays(like: Any) -> Arrays:
+    arrays = List()
+    arrays.append(like)
+    arrays.pop()
+    return arrays
 
 
 @kernel
-def pad_tables(tables: Tables, count: int, empty: Any) -> None:
-    while len(tables) < count:
-        tables.append(empty)
+def fill_arrays(arrays: Arrays, slots: Ints, each: Any) -> None:
+    """Give every one of these slots the tuple `each`, and make the list as long as that takes."""
+    for slot in slots:
+        while len(arrays) < (slot + 1) * len(each):
+            arrays.append(each[0])
+        for index in range(len(each)):
+            arrays[slot * len(each) + index] = each[index]
 
 
 @kernel
-def extend_tables(tables: Tables, more: Tables) -> None:
-    for table in more:
-        tables.append(table)
+def extend_arrays(arrays: Arrays, more: Arrays) -> None:
+    for array in more:
+        arrays.append(array)
 
 
 @kernel
-def tables_at(tables: Tables, slots: Ints) -> list[Ints]:
-    return [tables[slot] for slot in slots]
+def stores_of(stores: Arrays, slots: Ints, store: int) -> list[Ints]:
+    return [stores[place(slot, store)] for slot in slots]

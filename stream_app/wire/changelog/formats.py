@@ -1,38 +1,121 @@
-"""Brings stored accounts up to the current format. Nothing else that is stored has changed."""
+"""Every stored format, written out, and the way from each to the next.
+
+Nothing here comes from the engine, and a released format never changes. To change what is stored, add a format, its
+migrations and a sample in `tests/wire/stored/`. A test fails while the newest format differs from the engine's state.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stream_app.engine.accounts import ACCOUNT, LEDGER_COUNT
-from stream_app.market.adaptive import discount_at
-from stream_app.market.corrections import CORRECTION_FIELDS
-from stream_app.market.ledger import LEDGER
-from stream_app.support.compiled import Ints, Records, interpreted
-
-STORED_ACCOUNT = np.dtype([("account", ACCOUNT), ("ledgers", LEDGER, LEDGER_COUNT)])
-
-_ADDED_IN_2 = {"low_bid", "pace", *(name for name, _ in CORRECTION_FIELDS)}
-_ACCOUNT_1, _LEDGER_1 = ([field for field in each.descr if field[0] not in _ADDED_IN_2] for each in (ACCOUNT, LEDGER))
-_LAYOUTS = {1: np.dtype([("account", _ACCOUNT_1), ("ledgers", _LEDGER_1, LEDGER_COUNT)]), 2: STORED_ACCOUNT}
+from stream_app.support.compiled import Records
+from stream_app.support.errors import UnusableState
 
 
-def account_words(version: int) -> int | None:
-    return _LAYOUTS[version].itemsize // 8 if version in _LAYOUTS else None
+class Form(NamedTuple):
+    """One kind of record: the letter that starts its key, the layout of a row, and the rows in a full chunk."""
+
+    letter: bytes
+    row: np.dtype[Any]
+    chunk_rows: int = 2**31
 
 
-def migrated_accounts(version: int, words: Ints) -> Records:
-    """From the words of accounts that are all in one format."""
-    stored = words.view(_LAYOUTS[version])
-    return _from_format_1(stored) if version == 1 else stored
+def _row(text: str) -> np.dtype[Any]:
+    """Names with spaces between them. Each is one whole number, unless a numpy type follows a colon."""
+    return np.dtype([(name, kind or "i8") for name, _, kind in (each.partition(":") for each in text.split())])
 
 
-def _from_format_1(old: Records) -> Records:
-    """The corrections start from nothing. The steering's base was a μ, and keeps its distance from the μ in use."""
-    new = np.zeros(len(old), STORED_ACCOUNT)
-    for part, fields in (("account", _ACCOUNT_1), ("ledgers", _LEDGER_1)):
-        for name, *_ in fields:
-            new[part][name] = old[part][name]
-    ledgers = new["ledgers"]
-    discounts = np.vectorize(interpreted(discount_at))(ledgers["unrounded_mu"], new["account"]["alpha"][:, np.newaxis])
-    ledgers["base"] += discounts - ledgers["unrounded_mu"]
-    ledgers["pace"] = 1.0
-    return new
+def _tally(entries: Iterable[str]) -> np.dtype[Any]:
+    return np.dtype([("start", "i8"), *((f"{entry} {word}", "i8") for entry in entries for word in ("high", "low"))])
+
+
+_POLICIES = ("naive", "single", "refund", "prefix", "hybrid", "adaptive")
+_TALLY_1 = (
+    "auctions",
+    *(f"{each} {sum}" for each in _POLICIES for sum in ("sold", "revenue", "payout", "buyer_value")),
+)
+
+_ACCOUNT_1 = _row("""
+    seq clock is_open period_kind period_start period_end policy alpha currency default_cost currency_since pane_end
+    next_training model trained_through samples mean_cost:f8 auctions_per_period:f8 volume:f8 exposure_ms:f8
+    exposed_through id_marks:2i8 history_marks:2i8 pane_marks:2i8""")
+_LEDGER_1 = _row("""
+    auctions sold revenue:2i8 payout:2i8 buyer_value:2i8 bank:2i8 floor_deficit:2i8 mu
+    steering unrounded_mu:f8 shortfall:f8 base:f8 wave_cos:f8 wave_sin:f8 missed_cos:f8 missed_sin:f8""")
+_FORMAT_1 = {
+    "checkpoint": Form(b"k", _row("next_offset partition_count seller_count")),
+    "accounts": Form(b"a", np.dtype([("account", _ACCOUNT_1), ("ledgers", _LEDGER_1, 7)])),
+    "ids": Form(b"i", _row("hash"), 32),
+    "panes": Form(b"p", _tally(_TALLY_1), 1),
+    "history": Form(b"h", _row("ts cost top second"), 16),
+    "curve": Form(b"c", _row("from_cost reserve")),
+    "revenue_peaks": Form(b"r", _row("reserve")),
+}
+
+_ACCOUNT_2 = _row("""
+    seq clock is_open period_kind period_start period_end policy alpha currency default_cost currency_since pane_end
+    next_training model trained_through samples mean_cost:f8 auctions_per_period:f8 low_bid:f8 volume:f8
+    exposure_ms:f8 exposed_through id_marks:2i8 history_marks:2i8 pane_marks:2i8""")
+_LEDGER_2 = _row("""
+    auctions sold revenue:2i8 payout:2i8 buyer_value:2i8 bank:2i8 floor_deficit:2i8 mu
+    steering unrounded_mu:f8 shortfall:f8 base:f8 wave_cos:f8 wave_sin:f8 missed_cos:f8 missed_sin:f8 pace:f8
+    recent_low_bid:f8 scaling_gain:f8 capping_gain:f8""")
+_FORMAT_2 = _FORMAT_1 | {"accounts": Form(b"a", np.dtype([("account", _ACCOUNT_2), ("ledgers", _LEDGER_2, 7)]))}
+
+_ACCOUNT_3 = _row("""
+    seq clock is_open period_kind period_start period_end policy alpha currency default_cost currency_since pane_end
+    next_training model trained_through samples mean_cost:f8 auctions_per_day:f8 volume:f8 exposure_ms:f8
+    exposed_through id_marks:2i8 history_marks:2i8 pane_marks:2i8 holds""")
+_LEDGER_3 = _row("auctions sold revenue:2i8 payout:2i8 buyer_value:2i8 bank:2i8 floor_deficit:2i8 mu")
+_STEERING_3 = _row("hours hour balance:f8 by_hour:24i2")
+_SELLER_3 = np.dtype([("account", _ACCOUNT_3), ("ledgers", _LEDGER_3, 7), ("steering", _STEERING_3, 2)])
+_FORMAT_3 = _FORMAT_2 | {"accounts": Form(b"a", _SELLER_3)}
+
+FORMATS = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3}
+TALLIES = {1: _TALLY_1, 2: _TALLY_1, 3: _TALLY_1}  # the entries of the rollup's records
+STATE_FORMAT = max(FORMATS)
+
+
+def require_known_format(version: int) -> None:
+    if version not in FORMATS:
+        message = f"the stored state has format {version}, and this revshare reads up to {STATE_FORMAT}; upgrade it"
+        raise UnusableState(message)
+
+
+def migrated(part: str, version: int, rows: Records) -> Records:
+    """To the newest format. A field keeps its value, and a new one is 0, unless a migration says otherwise."""
+    for following in range(version + 1, STATE_FORMAT + 1):
+        if (layout := FORMATS[following][part].row) != rows.dtype:
+            old, rows = rows, np.zeros(len(rows), layout)
+            _copy_by_name(old, rows)
+            if migration := _MIGRATIONS.get((part, following)):
+                migration(old, rows)
+    return rows
+
+
+def migrated_tally(version: int, tally: list[int]) -> list[int]:
+    by_name = dict(zip(TALLIES[version], tally, strict=True))
+    return [by_name.get(entry, 0) for entry in TALLIES[STATE_FORMAT]]
+
+
+def _copy_by_name(old: Records, new: Records) -> None:
+    if old.dtype.names and new.dtype.names:
+        for name in set(old.dtype.names).intersection(new.dtype.names):
+            _copy_by_name(old[name], new[name])
+    else:
+        new[...] = old
+
+
+def _accounts_to_3(old: Records, new: Records) -> None:
+    """The steering starts from the μ in use, and learns the day afresh."""
+    was, account, steering = old["account"], new["account"], new["steering"]
+    account["auctions_per_day"] = was["auctions_per_period"] * 86_400_000 / (was["period_end"] - was["period_start"])
+    account["holds"] = np.where(was["model"] > 0, 0b11000, 0)  # the curve and the revenue peaks
+    steered = old["ledgers"][:, 5:]  # adaptive's shadow, and the ledger that pays
+    kept = steered["mu"] * np.maximum(was["alpha"], 1)[:, np.newaxis] / 1e6
+    steering["hours"], steering["balance"] = steered["steering"] > 0, kept / (1000 - steered["mu"] + kept)
+    steering["by_hour"] = np.rint(1000 * steering["balance"])[..., np.newaxis]
+
+
+_MIGRATIONS: dict[tuple[str, int], Callable[[Records, Records], None]] = {("accounts", 3): _accounts_to_3}

@@ -1,89 +1,104 @@
-"""Rebuilds a book from the latest value of each changelog key, and proves that no part is missing."""
+"""A book's pieces as changelog records, and back.
 
+A key is a letter, a chunk number and a seller. A value is the format version and varints. A ring's chunks are keyed by
+their place in it, so a commit rewrites only those it touched, and compaction keeps a changelog as small as the state.
+"""
+
+import struct
 from collections import defaultdict
 from collections.abc import Mapping
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
-from stream_app.engine.book import Book
-from stream_app.engine.rings import Tables
-from stream_app.engine.rules import Rules
-from stream_app.market.scaling import with_smoothed
+from stream_app.engine.state.book import require_stored
+from stream_app.engine.state.pieces import ACCOUNTS, REMOVED, Piece
 from stream_app.support.compiled import Ints, kernel
-from stream_app.support.errors import UnusableState
-from stream_app.support.packed import Packed, pack
-from stream_app.support.varints import get_varint
-from stream_app.wire.changelog.layout import (
-    ACCOUNT_KIND,
-    CHECKPOINT_KEY,
-    KEY_HEAD,
-    PARTS,
-    Checkpoint,
-    Part,
-    require_known_format,
-)
-from stream_app.wire.changelog.migration import account_words, migrated_accounts
+from stream_app.support.packed import Packed, pack, put
+from stream_app.support.varints import MAX_VARINT_BYTES, get_varint, put_varint
+from stream_app.wire.changelog.formats import FORMATS, STATE_FORMAT, migrated, require_known_format
+
+KEY_HEAD = struct.Struct(">cI")
+CHECKPOINT_KEY = KEY_HEAD.pack(b"k", 0)
+_KEY_HEAD_BYTES = KEY_HEAD.size
+_FORMS = FORMATS[STATE_FORMAT]
 
 
-def rebuilt_book(rules: Rules, latest: Mapping[bytes, bytes]) -> tuple[Book, Checkpoint | None]:
-    book = Book(rules)
+class Checkpoint(NamedTuple):
+    next_offset: int
+    partition_count: int
+    seller_count: int
+
+    def piece(self) -> Piece:
+        return Piece("checkpoint", pack([b""]), np.array([0]), np.array([len(self)]), np.array(self))
+
+
+def changelog_records(piece: Piece) -> tuple[Packed, Packed]:
+    """Keys and values. A chunk that was removed gets an empty value."""
+    return _keys(ord(_FORMS[piece.part].letter), piece.chunks, piece.sellers), _values(piece.sizes, piece.words)
+
+
+def stored_pieces(latest: Mapping[bytes, bytes]) -> tuple[list[Piece], Checkpoint | None]:
+    """From the latest value of each key. A record keeps its old format until it is rewritten, so formats can mix."""
     if not latest:
-        return book, None
-    require_known_format(max(value[0] for value in latest.values()))
-    keys_by_kind = defaultdict(list)
-    for key in latest:
-        keys_by_kind[key[:1]].append(key)
-
-    _require(CHECKPOINT_KEY in latest, "its checkpoint")
-    words, _ = _words(pack([latest[CHECKPOINT_KEY]]))
-    _require(len(words) == len(Checkpoint._fields), "its checkpoint")
-    checkpoint = Checkpoint(*words.tolist())
-
-    keys = sorted(keys_by_kind[ACCOUNT_KIND])
-    _require(len(keys) == checkpoint.seller_count, "accounts")
-    if keys:
-        _restore_accounts(book, keys, [latest[key] for key in keys])
-    slot_of = {key[KEY_HEAD.size :]: slot for slot, key in enumerate(keys)}
-    for part in PARTS:
-        _restore_part(book, part, keys_by_kind[part.kind], latest, slot_of)
-    _smooth(book.stores.curves)
-    return book, checkpoint
+        return [], None
+    groups = defaultdict(list)
+    for key, value in latest.items():
+        groups[key[:1], value[0]].append(key)
+    for _, version in groups:
+        require_known_format(version)
+    pieces = {}
+    for part, form in _FORMS.items():
+        if own := {version: groups[form.letter, version] for version in FORMATS if (form.letter, version) in groups}:
+            pieces[part] = _piece(part, own, latest)
+    require_stored("checkpoint" in pieces, "its checkpoint")
+    checkpoint = Checkpoint(*pieces.pop("checkpoint").words.tolist())
+    require_stored(checkpoint.seller_count == (len(pieces[ACCOUNTS].chunks) if ACCOUNTS in pieces else 0), ACCOUNTS)
+    return list(pieces.values()), checkpoint
 
 
-def _restore_accounts(book: Book, keys: list[bytes], values: list[bytes]) -> None:
-    """An account stays in its old format until the seller's next auction, so formats can be mixed."""
-    slots = book.slots_for([key[KEY_HEAD.size :].decode() for key in keys])
-    versions = np.array([value[0] for value in values])
-    for version in np.unique(versions).tolist():
-        chosen = np.flatnonzero(versions == version)
-        words, sizes = _words(pack(values).take(chosen))
-        _require(np.all(sizes == account_words(version)), "accounts")
-        stored = migrated_accounts(version, words)
-        book.accounts[slots[chosen]], book.ledgers[slots[chosen]] = stored["account"], stored["ledgers"]
-    book.refresh_terms(slots)
+def _piece(part: str, keys_by_version: Mapping[int, list[bytes]], latest: Mapping[bytes, bytes]) -> Piece:
+    all_words, all_sizes = [], []
+    for version, keys in keys_by_version.items():
+        layout, (words, sizes) = FORMATS[version][part].row, _words(pack([latest[key] for key in keys]))
+        rows, odd_words = np.divmod(sizes, layout.itemsize // 8)
+        require_stored(not odd_words.any() and (part not in (ACCOUNTS, "checkpoint") or (rows == 1).all()), part)
+        all_words.append(migrated(part, version, words.view(layout)).view(np.int64))
+        all_sizes.append(rows * _FORMS[part].row.itemsize // 8)
+    data, starts, ends = pack(list(chain.from_iterable(keys_by_version.values())))
+    chunks = data[starts[:, np.newaxis] + np.arange(1, _KEY_HEAD_BYTES)].view(">u4")[:, 0].astype(np.int64)
+    sellers = Packed(data, starts + _KEY_HEAD_BYTES, ends)
+    return Piece(part, sellers, chunks, np.concatenate(all_sizes), np.concatenate(all_words))
 
 
-def _restore_part(
-    book: Book, part: Part, keys: list[bytes], latest: Mapping[bytes, bytes], slot_of: Mapping[bytes, int]
-) -> None:
-    slots = np.array([slot_of.get(key[KEY_HEAD.size :], -1) for key in keys], np.int64)
-    _require((slots >= 0).all(), "accounts")
-    first_rows = np.array([KEY_HEAD.unpack_from(key)[1] for key in keys], np.int64) * part.chunk_rows
-    words, sizes = _words(pack([latest[key] for key in keys]))
-    rows = np.bincount(slots, sizes // part.width, len(slot_of)).astype(np.int64)
-    accounts = book.accounts[: len(slot_of)]
-    if part.marks:
-        is_whole = rows == accounts[part.marks].min(axis=1)
-    else:
-        is_whole = np.bincount(slots, minlength=len(slot_of)) == (accounts["model"] > 0)
-    fits = (sizes % part.width == 0) & (first_rows + sizes // part.width <= rows[slots])
-    _require(is_whole.all() and fits.all(), part.store.replace("_", " "))
-    _fill(getattr(book.stores, part.store), part.width, rows, slots, first_rows, words, sizes)
+@kernel
+def _keys(letter: int, chunks: Ints, names: Packed) -> Packed:
+    size = 0
+    for row in range(len(chunks)):
+        size += _KEY_HEAD_BYTES + names.ends[row] - names.starts[row]
+    out, bounds = np.empty(size, np.uint8), np.zeros(len(chunks) + 1, np.int64)
+    for row, chunk in enumerate(chunks):
+        out[bounds[row]] = letter
+        for byte in range(1, _KEY_HEAD_BYTES):
+            out[bounds[row] + byte] = chunk >> 8 * (_KEY_HEAD_BYTES - 1 - byte)
+        bounds[row + 1] = put(out, bounds[row] + _KEY_HEAD_BYTES, names, row)
+    return Packed(out, bounds[:-1], bounds[1:])
 
 
-def _require(holds: bool | np.bool_, what: str) -> None:
-    if not holds:
-        raise UnusableState(f"the stored state lacks some of {what}; a changelog was deleted, cut short or changed")
+@kernel
+def _values(sizes: Ints, words: Ints) -> Packed:
+    out, bounds = np.empty(len(sizes) + len(words) * MAX_VARINT_BYTES, np.uint8), np.zeros(len(sizes) + 1, np.int64)
+    at = first = 0
+    for row, size in enumerate(sizes):
+        if size != REMOVED:
+            out[at] = STATE_FORMAT
+            at += 1
+            for word in range(first, first + size):
+                at = put_varint(out, at, words[word])
+            first += size
+        bounds[row + 1] = at
+    return Packed(out[:at], bounds[:-1], bounds[1:])
 
 
 @kernel
@@ -100,23 +115,3 @@ def _words(values: Packed) -> tuple[Ints, Ints]:
             count += 1
             sizes[row] += 1
     return words[:count], sizes
-
-
-@kernel
-def _fill(tables: Tables, width: int, rows: Ints, slots: Ints, first_rows: Ints, words: Ints, sizes: Ints) -> None:
-    for slot in range(len(rows)):
-        if rows[slot]:
-            tables[slot] = np.zeros((rows[slot], width), np.int64)
-    at = 0
-    for chunk, slot in enumerate(slots):
-        cells = tables[slot][first_rows[chunk] :].ravel()
-        for cell in range(sizes[chunk]):
-            cells[cell] = words[at + cell]
-        at += sizes[chunk]
-
-
-@kernel
-def _smooth(curves: Tables) -> None:
-    for slot in range(len(curves)):
-        if len(curves[slot]):
-            curves[slot] = with_smoothed(curves[slot])

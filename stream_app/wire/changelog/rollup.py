@@ -1,13 +1,14 @@
 """The exchange-wide rollup's records: what a batch contributed, and the rollup's own changelog. Both are JSON."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import msgspec
 
-from stream_app.engine.exchange import Pane, Tallies
+from stream_app.engine.outputs import Pane, Tallies
 from stream_app.support.errors import UnusableState
-from stream_app.wire.changelog.layout import STATE_FORMAT, require_known_format
+from stream_app.wire.changelog.formats import STATE_FORMAT, migrated_tally, require_known_format
 
 _CHECKPOINT_KEY = b"checkpoint"
 
@@ -17,7 +18,8 @@ def encode_contributions(contributions: Tallies) -> bytes:
 
 
 def decode_contributions(value: bytes) -> Iterable[tuple[Pane, list[int]]]:
-    return [((currency, end), tally) for currency, end, tally in _decode(value, "panes")]
+    with _decoding(value) as record:
+        return [((currency, end), migrated_tally(record["format"], tally)) for currency, end, tally in record["panes"]]
 
 
 def rollup_changes(tallies: Tallies, panes: Iterable[Pane], next_offset: int) -> dict[bytes, bytes]:
@@ -31,12 +33,12 @@ def rollup_changes(tallies: Tallies, panes: Iterable[Pane], next_offset: int) ->
 def rebuilt_rollup(latest: Mapping[bytes, bytes]) -> tuple[Tallies, int | None]:
     tallies, next_offset = {}, None
     for key, value in latest.items():
-        if key == _CHECKPOINT_KEY:
-            next_offset = _decode(value, "next_offset")
-        else:
-            tally = _decode(value, "tally")
-            currency, end = key.decode().split()
-            tallies[currency, int(end)] = tally
+        with _decoding(value) as record:
+            if key == _CHECKPOINT_KEY:
+                next_offset = record["next_offset"]
+            else:
+                currency, end = key.decode().split()
+                tallies[currency, int(end)] = migrated_tally(record["format"], record["tally"])
     return tallies, next_offset
 
 
@@ -44,10 +46,11 @@ def _encode(**fields: object) -> bytes:
     return msgspec.json.encode({"format": STATE_FORMAT, **fields})
 
 
-def _decode(value: bytes, field: str) -> Any:
+@contextmanager
+def _decoding(value: bytes) -> Iterator[dict[str, Any]]:
     try:
         document = msgspec.json.decode(value)
         require_known_format(document["format"])
-        return document[field]
-    except (msgspec.DecodeError, KeyError, TypeError):
+        yield document
+    except (ValueError, KeyError, TypeError):
         raise UnusableState("the exchange's rollup met a record that no worker wrote") from None

@@ -1,23 +1,26 @@
-"""Input records to auctions, orders to close, and rejections. Every record ends as at least one of these."""
+"""Input records to auctions, orders, and rejections. Every record ends as at least one of these."""
 
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
+from operator import itemgetter
 
 import msgspec
 import numpy as np
 
-from stream_app.engine.inputs import Auctions, Close
+from stream_app.engine.inputs import Auctions, Batch, Order
+from stream_app.engine.outputs import Outcome
 from stream_app.engine.rejections import Reason, Rejection
 from stream_app.support.compiled import Ints
 from stream_app.support.packed import pack
 from stream_app.wire.input.auction import Auction
 from stream_app.wire.input.columns import to_columns
-from stream_app.wire.input.fields import is_close, read_auction, read_close, read_object
+from stream_app.wire.input.fields import read_auction, read_object
 from stream_app.wire.input.limits import ALWAYS_WITHIN_LIMITS_BYTES, check_size
 from stream_app.wire.input.openrtb import read_openrtb
 from stream_app.wire.input.openrtb_envelope import is_openrtb
+from stream_app.wire.input.orders import read_order
 from stream_app.wire.input.plain import decode_plain
 from stream_app.wire.input.times import epoch_ms, implausible, why_implausible
 
@@ -27,17 +30,15 @@ _SLICE = 600  # so many records' objects stay in the processor's cache, which ha
 
 
 @dataclass(frozen=True)
-class Decoded:
-    """`origins` has the index of each auction's record. Closes and rejections come with their record's index.
+class Decoded(Batch):
+    """Records are numbered from 0. `irregular` lists those that were not one well-formed auction as they stood."""
 
-    `irregular` lists the records that were not one well-formed auction as they stood.
-    """
-
-    auctions: Auctions
-    origins: Ints
-    closes: list[tuple[int, Close]]
     rejections: list[tuple[int, Rejection]]
     irregular: list[int]
+
+    def all_rejections(self, outcome: Outcome) -> list[tuple[int, Rejection]]:
+        """With the engine's, in the order of their records."""
+        return sorted([*self.rejections, *outcome.rejections], key=itemgetter(0))
 
 
 def decode(values: Sequence[bytes | None], received: Ints | int, zone: tzinfo = UTC) -> Decoded:
@@ -56,7 +57,7 @@ def decode(values: Sequence[bytes | None], received: Ints | int, zone: tzinfo = 
 
 def _with_the_others(plain: Decoded, values: Sequence[bytes | None], times: Ints, zone: tzinfo) -> Decoded:
     others = np.delete(np.arange(len(values)), plain.origins).tolist()
-    slices, origins, closes, rejections, irregular = [plain.auctions], [], [], [], []
+    slices, origins, orders, rejections, irregular = [plain.auctions], [], [], [], []
     for start in range(0, len(others), _SLICE):
         auctions: list[Auction] = []
         for index in others[start : start + _SLICE]:
@@ -71,17 +72,17 @@ def _with_the_others(plain: Decoded, values: Sequence[bytes | None], times: Ints
                     if isinstance(part, Auction):
                         auctions.append(part)
                         origins.append(index)
-                    elif isinstance(part, Close):
-                        closes.append((index, part))
-                    else:
+                    elif isinstance(part, Rejection):
                         rejections.append((index, part))
+                    else:
+                        orders.append((index, part))
         if zone is not UTC:
             for auction in auctions:
                 auction.ts = epoch_ms(auction.ts, zone) if isinstance(auction.ts, datetime) else auction.ts
         slices.append(to_columns(auctions))
     all_origins = np.append(plain.origins, np.array(origins, np.int64))
     order = np.argsort(all_origins, kind="stable")
-    return Decoded(Auctions.joined(slices)[order], all_origins[order], closes, rejections, irregular)
+    return Decoded(Auctions.joined(slices)[order], all_origins[order], orders, rejections, irregular)
 
 
 def auctions_in(value: bytes, received: int, zone: tzinfo) -> list[Auction]:
@@ -92,13 +93,13 @@ def auctions_in(value: bytes, received: int, zone: tzinfo) -> list[Auction]:
         return [part for part in read_record(value, received, zone) if isinstance(part, Auction)]
 
 
-def read_record(value: bytes | None, received: int, zone: tzinfo = UTC) -> Sequence[Auction | Close | Rejection]:
+def read_record(value: bytes | None, received: int, zone: tzinfo = UTC) -> Sequence[Auction | Order | Rejection]:
     """The slow way, for a record that is not a well-formed auction. OpenRTB without a time gets `received`."""
     try:
         document = read_object(parse_json(value), "the record")
         if is_openrtb(document):
             return read_openrtb(document, received, zone)
-        return [read_close(document) if is_close(document) else read_auction(document, zone)]
+        return [read_order(document) or read_auction(document, zone)]
     except Rejection as rejection:
         return [rejection.with_traceback(None)]
 

@@ -4,13 +4,12 @@ import re
 from datetime import UTC, tzinfo
 from typing import Any
 
-from stream_app.engine.inputs import Close
 from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.market.money import MICROS
 from stream_app.wire.input.amounts import read_micros
 from stream_app.wire.input.auction import Auction, Bid, Pricing
 from stream_app.wire.input.limits import MAX_BIDS, MAX_TEXT_LENGTH
-from stream_app.wire.input.times import YEAR_9000_MS, read_time, why_implausible
+from stream_app.wire.input.times import read_time
 
 Document = dict[str, Any]
 _LONE_SURROGATE = re.compile("[\ud800-\udfff]")
@@ -26,20 +25,6 @@ def read_auction(document: Document, zone: tzinfo = UTC) -> Auction:
         reserve=read_optional_price(document.get("reserve"), "reserve"),
         pricing=_read_pricing(document.get("pricing")),
         currency=read_currency(document.get("currency"), "currency"),
-    )
-
-
-def is_close(document: Document) -> bool:
-    return document.get("type") == "close" and document.keys() <= {"type", "format", "sellers", "through"}
-
-
-def read_close(document: Document) -> Close:
-    sellers, through = document.get("sellers"), document.get("through")
-    if through is not None and (through := read_time(through, "through")) >= YEAR_9000_MS:  # as epoch microseconds are
-        raise why_implausible(through, "through")
-    return Close(
-        None if sellers is None else tuple(read_text(seller, "sellers") for seller in read_list(sellers, "sellers")),
-        through,
     )
 
 

@@ -3,7 +3,7 @@
 import msgspec
 
 from stream_app.engine.inputs import Close
-from stream_app.engine.records import FORMAT
+from stream_app.engine.outputs import FORMAT
 
 
 def close_record(order: Close) -> bytes:

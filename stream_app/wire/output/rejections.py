@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from msgspec import Struct
 
-from stream_app.engine.records import Published
+from stream_app.engine.outputs import Published
 from stream_app.engine.rejections import Reason, Rejection
 
 _KEPT_BYTES = 600_000  # as base64, and with the preview, this still fits Kafka's default limit of 1 MB

@@ -3,9 +3,7 @@
 import msgspec
 import numpy as np
 
-from stream_app.engine.records import FORMAT
-from stream_app.engine.settle import SETTLED
-from stream_app.engine.step import Outcome
+from stream_app.engine.outputs import FORMAT, SETTLED, SETTLEMENT, Outcome
 from stream_app.market.sums import BASE, HIGH, LOW
 from stream_app.support.compiled import Bytes, Ints, Records, inlined, kernel
 from stream_app.support.packed import Packed, inserted, pack, pack_json, put
@@ -33,12 +31,13 @@ _LITERALS = pack(
 )
 _SELLER, _SEQ, _ID, _TS, _MODEL, _ON_TIME, _LATE, _UNSOLD, _SOLD, _FIRST_AMOUNT = range(10)
 _BANK, _END = 14, 15
-_ROOM_BESIDE_TEXT = len(_LITERALS.data) + 10 * 21 + 100  # the literals, ten words of digits, and the terms
+# No literal is written twice, and no more numbers than a settlement has words, with its time and its fee.
+_ROOM_BESIDE_TEXT = len(_LITERALS.data) + (SETTLEMENT.itemsize // 8 + 2) * len(str(-(2**63)))
 _SPACE, _QUOTE, _BACKSLASH, _ZERO, _MINUS = b' "\\0-'
 
 
 def settlement_values(outcome: Outcome) -> Packed:
-    """The settled auctions and the closes, in order."""
+    """The settled auctions and the other entries, in order."""
     rows = np.flatnonzero(outcome.settlements["verdict"] == SETTLED)
     auctions = outcome.auctions
     used, terms_rows = np.unique(outcome.settlements["terms"][rows], return_inverse=True)
@@ -46,13 +45,13 @@ def settlement_values(outcome: Outcome) -> Packed:
     texts = (_escaped(column) for column in (auctions.sellers, auctions.ids, auctions.winners))
     ts = auctions.numbers["ts"].copy()
     values = Packed(*_encode(outcome.settlements, ts, rows, terms.take(terms_rows), _LITERALS, *texts))
-    return _with_closes(values, rows, outcome, pack_json([close for _, close in outcome.closes]))
+    return _with_entries(values, rows, outcome, pack_json([entry for _, entry in outcome.entries]))
 
 
 def settlement_keys(outcome: Outcome) -> Packed:
     rows = np.flatnonzero(outcome.settlements["verdict"] == SETTLED)
     keys = outcome.auctions.sellers[rows].packed
-    return _with_closes(keys, rows, outcome, pack([close.seller.encode() for _, close in outcome.closes]))
+    return _with_entries(keys, rows, outcome, pack([entry.seller.encode() for _, entry in outcome.entries]))
 
 
 def _escaped(texts: Texts) -> Packed:
@@ -64,10 +63,10 @@ def _escaped(texts: Texts) -> Packed:
     return packed
 
 
-def _with_closes(settled: Packed, rows: Ints, outcome: Outcome, closes: Packed) -> Packed:
-    if not outcome.closes:
+def _with_entries(settled: Packed, rows: Ints, outcome: Outcome, entries: Packed) -> Packed:
+    if not outcome.entries:
         return settled
-    return inserted(settled, np.searchsorted(rows, [row for row, _ in outcome.closes]), closes)
+    return inserted(settled, np.searchsorted(rows, [row for row, _ in outcome.entries]), entries)
 
 
 @kernel
@@ -81,7 +80,8 @@ def _encode(
     ids: Packed,
     winners: Packed,
 ) -> tuple[Bytes, Ints, Ints]:
-    out = np.empty(len(sellers.data) + len(ids.data) + len(winners.data) + len(rows) * _ROOM_BESIDE_TEXT, np.uint8)
+    texts = len(sellers.data) + len(ids.data) + len(winners.data) + (terms.ends - terms.starts).sum()
+    out = np.empty(texts + len(rows) * _ROOM_BESIDE_TEXT, np.uint8)
     bounds, at = np.zeros(len(rows) + 1, np.int64), 0
     for index, row in enumerate(rows):
         settled = settlements[row]

@@ -46,8 +46,8 @@ def test_a_split_outside_the_log_says_when_the_log_runs(split, side):
 
 
 @pytest.mark.parametrize(("ts", "has_times"), [(hourly(0, 100), False), (np.full(100, MONDAY), True)])
-def test_without_usable_times_the_period_runs_by_count(ts, has_times):
-    assert split_timeline(ts, has_times, None).period_left(np.array([50, 75])).tolist() == [1, 0.5]
+def test_without_usable_times_the_test_lasts_a_day_by_count(ts, has_times):
+    assert split_timeline(ts, has_times, None).clock[[50, 75]].tolist() == [DAY, DAY * 3 // 2]
 
 
 def test_a_log_without_times_cannot_be_split_at_one():

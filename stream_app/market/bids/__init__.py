@@ -1,0 +1,1 @@
+"""The paper's way of learning: reserves and μ from a history that holds every bid."""
