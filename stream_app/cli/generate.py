@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
+from stream_app.cli.options import Buyers
 from stream_app.cli.terminal import notify, progress_bar
 
 
@@ -24,6 +25,9 @@ def generate(
     wave: Annotated[float, Option(metavar="X", help="The daily swing in bids: 0.3 is 30% either way.")] = 0,
     wave_peak: Annotated[float, Option(metavar="HOUR", help="When the wave is highest, UTC.")] = 6,
     waves: Annotated[int, Option(metavar="N", help="How many peaks a day has.")] = 1,
+    cost_spread: Annotated[float, Option(metavar="X", help="How much a seller's costs vary: 0 is one cost.")] = 0.3,
+    segments: Annotated[int, Option(metavar="N", help="Segments, with bids from half to twice the usual.")] = 1,
+    buyers: Buyers = None,
     skew: Annotated[float, Option(metavar="X", help="Sellers' sizes: 0 is equal, 1 is Zipf's law.")] = 1,
     largest_share: Annotated[float | None, Option(metavar="X", help="One seller's fraction of all auctions.")] = None,
 ) -> None:
@@ -44,6 +48,9 @@ def generate(
         wave=wave,
         wave_peak=wave_peak,
         waves=waves,
+        cost_spread=cost_spread,
+        segments=segments,
+        buyers=buyers,
         skew=skew,
         largest_share=largest_share,
     )

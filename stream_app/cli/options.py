@@ -1,7 +1,7 @@
 """Flags that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import BadParameter, Option
 
@@ -27,4 +27,8 @@ def _above_zero(value: float | None) -> float | None:
 Rate = Annotated[float | None, Option(metavar="N", callback=_above_zero, help="Send at most N auctions a second.")]
 Speed = Annotated[
     float | None, Option(metavar="X", callback=_above_zero, help="Follow the log's own times, X times as fast.")
+]
+Buyers = Annotated[
+    Literal["open", "hidden", "meet", "split", "stubborn"] | None,
+    Option(metavar="KIND", help="Buyers who are told the floor: open, hidden, meet, split or stubborn."),
 ]

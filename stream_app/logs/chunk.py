@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 import polars as pl
 
-from stream_app.engine.inputs import AUCTION, Auctions
+from stream_app.engine.inputs import AUCTION, TEXT_COLUMNS, Auctions
 from stream_app.logs.arrow_texts import from_series
 from stream_app.logs.scratch import Scratch
 from stream_app.support.packed import Packed, pack, writable
@@ -41,9 +41,7 @@ class Chunk:
         numbers = np.empty(rows.height, AUCTION)
         for name in NUMBERS:
             numbers[name] = rows[name].to_numpy()
-        self.auctions = Auctions(
-            from_series(rows["id"]), from_series(rows["seller"]), from_series(rows["winner"]), numbers
-        )
+        self.auctions = Auctions(**{name: from_series(rows[name]) for name in TEXT_COLUMNS}, numbers=numbers)
 
     def records(self) -> Packed:
         """Each auction as a record of the input topic."""

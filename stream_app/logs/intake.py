@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from stream_app.engine.inputs import TEXT_COLUMNS
 from stream_app.engine.rejections import Reason, Rejection
 from stream_app.logs.arrow_texts import to_series
 from stream_app.logs.cells.faults import as_rejection
@@ -77,9 +78,8 @@ class Intake:
 
     def _add(self, decoded: Decoded, places: Places, positions: Ints, offsets: Ints, sizes: Ints, parts: Ints) -> None:
         auctions, origins = decoded.auctions, decoded.origins
-        texts = {"id": auctions.ids, "seller": auctions.sellers, "winner": auctions.winners}
         columns = {
-            **{name: to_series(values) for name, values in texts.items()},
+            **{name: to_series(getattr(auctions, name)) for name in TEXT_COLUMNS},
             **{name: np.ascontiguousarray(auctions.numbers[name]) for name in NUMBERS},
             **places.of(origins),
             **{"position": positions, "record_offset": offsets[origins], "record_size": sizes[origins], "part": parts},

@@ -1,28 +1,87 @@
 """A synthetic market as JSON Lines, or as the engine's columns. The same settings give the same auctions."""
 
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice, zip_longest
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import msgspec
 import numpy as np
 import polars as pl
 import pyarrow as pa
+from numpy.typing import NDArray
 
+from stream_app.logs.buyers import NO_BID, BuyerKind, bids_of, pricing_of
 from stream_app.logs.synthetic_market import Block, Market, draw_blocks
+from stream_app.market.money import ABSENT, MICROS, grossed_up
 
 if TYPE_CHECKING:
     from stream_app.engine.inputs import Auctions
 
-__all__ = ["Market", "market_auctions", "market_lines", "write_market"]
+__all__ = ["Lot", "Market", "lots", "market_auctions", "market_lines", "write_market"]
+
+_USUAL_ALPHA = 200_000
+
+
+@dataclass(frozen=True)
+class Lot:
+    """Auctions that wait for their floors. A request is a seller, an id, a cost and a segment."""
+
+    requests: list[tuple[str, str, float, str | None]]
+    kind: BuyerKind
+    ts: list[int]
+    bid_counts: list[int]
+    buyers: list[str]
+    values: NDArray[np.float64]
+
+    def outcomes(self, floors_micros: Sequence[int], arms: Sequence[str | None] = ()) -> list[dict[str, Any]]:
+        """The records of the input topic, once the buyers have seen these floors."""
+        floors = np.array(floors_micros) / MICROS
+        prices = bids_of(self.kind, self.values, np.repeat(floors, self.bid_counts)).round(6).tolist()
+        offers, records = zip(self.buyers, prices, strict=True), []
+        for (seller, id, cost, segment), ts, count, floor, arm in zip_longest(
+            self.requests, self.ts, self.bid_counts, floors.tolist(), arms
+        ):
+            bids = [{"buyer": buyer, "price": price} for buyer, price in islice(offers, count) if price != NO_BID]
+            record = {"id": id, "seller": seller, "ts": ts, "cost": cost, "bids": bids, "reserve": floor}
+            record |= {"pricing": pricing_of(self.kind), "segment": segment, "arm": arm}
+            records.append({name: value for name, value in record.items() if value is not None})
+        return records
+
+
+def lots(market: Market, size: int) -> Iterator[Lot]:
+    for block in draw_blocks(market):
+        segments = _segment_names(block) if market.segments > 1 else [None] * len(block.ts)
+        requests = list(
+            zip(_seller_names(market, block), _ids(market, block), block.costs.tolist(), segments, strict=True)
+        )
+        buyers, edges = _buyer_names(block).to_list(), np.append(0, np.cumsum(block.bid_counts))
+        for start in range(0, len(requests), size):
+            rows, bids = slice(start, start + size), slice(edges[start], edges[min(start + size, len(requests))])
+            yield Lot(
+                requests[rows],
+                market.buyers or "open",
+                block.ts[rows].tolist(),
+                block.bid_counts[rows].tolist(),
+                buyers[bids],
+                block.prices[bids],
+            )
 
 
 def market_lines(market: Market) -> Iterator[bytes]:
-    """Blocks of whole lines, in time order."""
+    """Blocks of whole lines, in time order. Buyers who see the floor are shown the cost-plus one."""
+    if market.buyers:
+        for lot in lots(market, 10_000):
+            floors = [grossed_up(round(cost * MICROS), _USUAL_ALPHA) for _, _, cost, _ in lot.requests]
+            yield msgspec.json.Encoder().encode_lines(lot.outcomes(floors))
+        return
     for block in draw_blocks(market):
         bids = pl.DataFrame({"buyer": _buyer_names(block), "price": block.prices}).to_struct().to_arrow()
         bid_lists = pa.LargeListArray.from_arrays(np.append(0, np.cumsum(block.bid_counts)), bids)
         names = {"id": _ids(market, block), "seller": _seller_names(market, block)}
+        names |= {"segment": _segment_names(block)} if market.segments > 1 else {}
         lines = io.BytesIO()
         pl.DataFrame({**names, "ts": block.ts, "cost": block.costs, "bids": pl.Series(bid_lists)}).write_ndjson(lines)
         yield lines.getvalue()
@@ -43,7 +102,7 @@ def market_auctions(market: Market) -> "Auctions":
     # The engine's modules load the compiler, which writing a file does not need.
     from stream_app.engine.inputs import AUCTION, Auctions
     from stream_app.logs.arrow_texts import from_series
-    from stream_app.market.money import ABSENT
+    from stream_app.support.texts import Texts
     from stream_app.wire.input.amounts import micros_of
     from stream_app.wire.input.columns import Bids, with_bids
 
@@ -53,7 +112,8 @@ def market_auctions(market: Market) -> "Auctions":
         numbers["ts"], numbers["cost"], numbers["reserve"] = block.ts, micros_of(block.costs), ABSENT
         bids = Bids(block.bid_counts, from_series(_buyer_names(block)).packed, micros_of(block.prices))
         ids, sellers = from_series(_ids(market, block)), from_series(_seller_names(market, block))
-        parts.append(with_bids(ids, sellers, numbers, bids, is_first_price=False))
+        segments = from_series(_segment_names(block)) if market.segments > 1 else Texts.blank(len(ids))
+        parts.append(with_bids(ids, sellers, segments, Texts.blank(len(ids)), numbers, bids))
     return Auctions.joined(parts)
 
 
@@ -68,3 +128,7 @@ def _seller_names(market: Market, block: Block) -> pl.Series:
 
 def _buyer_names(block: Block) -> pl.Series:
     return "dsp-" + pl.Series(block.buyers + 1).cast(pl.String)
+
+
+def _segment_names(block: Block) -> pl.Series:
+    return "segment-" + pl.Series(block.segments + 1).cast(pl.String)

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_app.logs.buyers import BUYER_KINDS, BuyerKind
 from stream_app.support.errors import UsageError
 
 START_MS = 1_767_571_200_000  # Monday 2026-01-05, UTC
 _DAY_MS = 86_400_000
 _BIDS_PER_BLOCK = 200_000
-# Standard deviations of logarithms: between sellers, between items, between buyers, and between one seller's costs.
-_SELLER_SPREAD, _QUALITY_SPREAD, _BID_SPREAD, _COST_SPREAD = 0.4, 0.3, 0.4, 0.3
+# Standard deviations of logarithms: between sellers, between items, and between buyers.
+_SELLER_SPREAD, _QUALITY_SPREAD, _BID_SPREAD = 0.4, 0.3, 0.4
 _RANGES = {
     "auctions": (0, 10**12),
     "sellers": (1, 10_000_000),
@@ -28,6 +29,8 @@ _RANGES = {
     "wave": (0, 1),
     "wave_peak": (0, 24),
     "waves": (1, 12),
+    "cost_spread": (0, 3),
+    "segments": (1, 100_000),
     "cost_quality": (0, 1),
     "skew": (0, 10),
     "largest_share": (0, 1),
@@ -53,16 +56,23 @@ class Market:
     largest_share: float | None = None  # the first seller's fraction of all auctions
     wave_peak: float = 6  # the hour, UTC, at which the wave is highest
     waves: int = 1  # how many peaks a day has
+    cost_spread: float = 0.3  # the standard deviation of the logarithm of one seller's costs
+    segments: int = 1  # equally common. In the cheapest, bids are half the usual, and in the dearest twice.
+    buyers: BuyerKind | None = (
+        None  # with a kind, prices are the buyers' values, and what they bid depends on the floor
+    )
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
             if (value := getattr(self, name)) is not None and not low <= value <= high:
                 raise UsageError(f"{name.replace('_', '-')} should be from {low:,} to {high:,}, not {value}")
+        if self.buyers not in (None, *BUYER_KINDS):
+            raise UsageError(f"buyers should be one of {', '.join(BUYER_KINDS)}, not {self.buyers!r}")
         if self.drift_from > self.drift_until:
             raise UsageError("drift-from should not be after drift-until")
 
     @property
-    def buyers(self) -> int:
+    def buyer_count(self) -> int:
         return math.ceil(2 * self.thickness) + 12
 
 
@@ -73,6 +83,8 @@ class Block(NamedTuple):
     sellers: NDArray[np.int64]
     ts: NDArray[np.int64]
     costs: NDArray[np.float64]
+    segments: NDArray[np.int64]
+    levels: NDArray[np.float64]  # of bids, for the seller, the segment and the time
     bid_counts: NDArray[np.int64]
     buyers: NDArray[np.int64]
     prices: NDArray[np.float64]
@@ -89,15 +101,21 @@ def draw_blocks(market: Market) -> Iterator[Block]:
         sellers = np.searchsorted(shares[:-1], random.random(size), side="right")
         quality, noise = random.standard_normal((2, size))
         cost_draws = market.cost_quality * quality + math.sqrt(1 - market.cost_quality**2) * noise
-        costs = market.cost_level * levels[sellers] * np.exp(_COST_SPREAD * cost_draws)
+        costs = market.cost_level * levels[sellers] * np.exp(market.cost_spread * cost_draws)
 
-        values = levels[sellers] * np.exp(_QUALITY_SPREAD * quality) * _demand(market, elapsed)
-        counts = np.minimum(random.poisson(market.thickness, size), market.buyers)
+        segments = random.integers(market.segments, size=size) if market.segments > 1 else np.zeros_like(numbers)
+        demand = _demand(market, elapsed) * 4 ** (segments / (market.segments - 1) - 0.5 if market.segments > 1 else 0)
+        values = levels[sellers] * np.exp(_QUALITY_SPREAD * quality) * demand
+        counts = np.minimum(random.poisson(market.thickness, size), market.buyer_count)
         prices = np.repeat(values, counts) * random.lognormal(0, _BID_SPREAD, counts.sum())
         # Neighbours in the ring of buyers, so that nobody bids twice in one auction.
-        buyers = (np.repeat(random.integers(market.buyers, size=size), counts) + np.arange(len(prices))) % market.buyers
+        buyers = (
+            np.repeat(random.integers(market.buyer_count, size=size), counts) + np.arange(len(prices))
+        ) % market.buyer_count
         ts = START_MS + (elapsed * market.days * _DAY_MS).astype(np.int64)
-        yield Block(numbers, sellers, ts, costs.round(4), counts, buyers, prices.round(4))
+        yield Block(
+            numbers, sellers, ts, costs.round(4), segments, levels[sellers] * demand, counts, buyers, prices.round(4)
+        )
 
 
 def _seller_shares(market: Market) -> NDArray[np.float64]:

@@ -20,7 +20,7 @@ def test_every_setting_is_a_flag_with_the_same_default():
 
 
 def test_the_file_holds_the_market_that_the_flags_describe(tmp_path):
-    market = Market(300, 3, 0.5, 7, 2, 1.2, -0.2, 0.1, 0.8, 0.3, 0.5, 0.4, 0.6, 15)
+    market = Market(300, 3, 0.5, 7, 2, 1.2, -0.2, 0.1, 0.8, 0.3, 0.5, 0.4, 0.6, 15, 2, 0.1, 3, "meet")
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in asdict(market).items()]
     assert run("--out", tmp_path / "market.jsonl", *flags) == 0
     assert (tmp_path / "market.jsonl").read_bytes() == b"".join(market_lines(market))
