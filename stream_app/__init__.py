@@ -5,17 +5,21 @@ from typing import TYPE_CHECKING
 
 from stream_app.support.errors import RevshareError
 
-__all__ = ["Results", "RevshareError", "backtest", "reserve_micros", "settle"]
+__all__ = ["Engine", "Results", "RevshareError", "backtest", "quote", "reserve_micros", "settle"]
 
 if TYPE_CHECKING:
-    from stream_app.api import Results, backtest, reserve_micros, settle
+    from stream_app.api.backtesting import backtest
+    from stream_app.api.quoting import quote, reserve_micros
+    from stream_app.api.settling import Engine, Results, settle
 else:
+    _HOMES = {"backtest": "backtesting", "quote": "quoting", "reserve_micros": "quoting"}
 
     def __getattr__(name: str) -> object:
-        """Loads the API on first use, so that commands and workers do not wait for it."""
+        """Loads each name on first use, so that `quote` brings in neither numpy nor the compiler."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(importlib.import_module("stream_app.api"), name)
+        globals()[name] = getattr(importlib.import_module(f"stream_app.api.{_HOMES.get(name, 'settling')}"), name)
+        return globals()[name]
 
     def __dir__() -> list[str]:
         return __all__

@@ -32,11 +32,11 @@ def assert_valid_also_with_more_fields(name, records):
     for record in records:
         validator.validate(record)
         validator.validate(record | {"added_later": 1})
-    assert not any(validator.is_valid({k: v for k, v in records[0].items() if k != lost}) for lost in records[0])
+    assert not validator.is_valid({key: value for key, value in records[0].items() if key != "format"})
 
 
 def shape(schema):
-    """Without the prose. Every field is always written, whether or not its struct has a default."""
+    """Without the prose."""
     if not isinstance(schema, dict):
         return schema
     ignored = {"$schema", "title", "description", "default", "discriminator", "required"}
@@ -63,8 +63,10 @@ def test_each_file_is_a_json_schema(name):
 @pytest.mark.parametrize("name", STRUCTS)
 def test_each_output_schema_has_the_fields_and_types_of_its_struct(name):
     assert shape(SCHEMAS[name]) == shape(schema_of(STRUCTS[name]))
-    for definition in SCHEMAS[name]["$defs"].values():
-        assert definition.get("required", []) == list(definition.get("properties", []))
+    for struct, definition in schema_of(STRUCTS[name])["$defs"].items():
+        assert set(SCHEMAS[name]["$defs"][struct].get("required", [])) | {"format"} == {"format"} | set(
+            definition.get("required", [])
+        )
 
 
 def test_the_auction_schema_has_the_fields_of_its_structs():

@@ -15,7 +15,7 @@ from aiokafka.errors import KafkaError
 from stream_app.cli.main import main
 from stream_app.engine import orders, retraining, step
 from stream_app.kafka import transaction
-from stream_app.worker import partition, restore
+from stream_app.worker import partition
 
 TRIGGER_VARIABLE = "FAULT_TRIGGER"
 _SIGNALS = {"kill": signal.SIGKILL, "terminate": signal.SIGTERM, "pause": signal.SIGSTOP}
@@ -65,6 +65,12 @@ async def _commit(original: Any, producer: Any, outbox: Any, *group_and_offsets:
     return None
 
 
+async def _restore(original: Any, *arguments: Any) -> Any:
+    restored = await original(*arguments)
+    reach("in-restore")
+    return restored
+
+
 def _offer(original: Any, *arguments: Any) -> None:
     if not reach("on-fetch"):
         original(*arguments)
@@ -73,7 +79,7 @@ def _offer(original: Any, *arguments: Any) -> None:
 if __name__ == "__main__":
     _wrap(partition, "commit", _commit)
     _wrap(partition.Partition, "offer", _offer)
-    _wrap(restore, "rebuilt_book", _reaching("in-restore"))
+    _wrap(partition, "restore_book", _restore)
     _wrap(retraining.TrainingJob, "fit", _reaching("in-training"))
     for closer in (orders, step):
         _wrap(closer, "close_periods", _reaching("in-close"))

@@ -10,11 +10,12 @@ import msgspec
 
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import Auctions, Batch, Close
-from stream_app.engine.outputs import Outcome, Totals
+from stream_app.engine.outputs import Outcome
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import step_in_place
 from stream_app.logs.log import Chunk, Log
+from stream_app.market.performance import Totals
 from stream_app.wire.output.rejections import FilePosition, Rejected, rejected
 from stream_app.wire.output.settlements import settlement_values
 

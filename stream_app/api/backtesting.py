@@ -24,12 +24,13 @@ def backtest(
     """Train on the auctions before `split`, and run every policy on the rest as one period, at each of `alphas`.
 
     `split` is a fraction or a time, `mu` replaces every fitted μ, and `cost_scale` multiplies every cost. Returns
-    `results`, `sellers`, `split` and `rejected`, as `revshare backtest --json` prints them.
+    `results`, `sellers`, `split`, `rejected` and `warnings`, as `revshare backtest --json` prints them.
     """
     options = Options(alphas=alphas, split=split, mu=mu, cost_scale=cost_scale, sweep=False)
     rules, decoded = read_rules(config), read_auctions(auctions)
     found = run.backtest(decoded.auctions, options, rules)
     rejected = Counter(rejection.reason.value for _, rejection in decoded.rejections) + Counter(found.rejected)
     promised = {"results": found.results, "sellers": found.sellers, "split": found.split, "rejected": rejected}
+    promised["warnings"] = found.warnings
     report: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(promised))
     return report

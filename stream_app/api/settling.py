@@ -8,10 +8,17 @@ from typing import Any
 import msgspec
 
 from stream_app.api.arguments import JsonRecord, read_auctions, read_rules
+from stream_app.api.quoting import Cost, as_text, quote
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import Close
+from stream_app.engine.models import as_published, model_of, steered_models
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import step_in_place
+from stream_app.engine.windows import totals_since_first
+from stream_app.market.quotes import Published, Quote
+from stream_app.support.errors import RevshareError
+from stream_app.wire.input.decode import Decoded
+from stream_app.wire.output.orders import close_record
 from stream_app.wire.output.settlements import settlement_values
 
 
@@ -35,17 +42,64 @@ def settle(auctions: Iterable[JsonRecord], config: Mapping[str, Any] | None = No
     that are open at the end are closed and their refunds paid. A bad record is rejected; bad arguments raise
     `RevshareError`.
     """
-    rules, decoded = read_rules(config), read_auctions(auctions)
+    engine, decoded = Engine(config), read_auctions(auctions)
     if close:
         decoded.orders.append((sys.maxsize, Close()))
-    outcome = step_in_place(Book(rules), decoded)
-    windows = [window for _, window in outcome.windows] + Exchange(rules).add(outcome.contributions)
-    return Results(
-        settlements=list(map(msgspec.json.decode, settlement_values(outcome).unpacked())),
-        rejected=[
-            {"index": index, "reason": rejection.reason.value, "message": rejection.message}
-            for index, rejection in decoded.all_rejections(outcome)
-        ],
-        metrics=msgspec.to_builtins(windows),
-        reserves=msgspec.to_builtins([model for _, model in outcome.models]),
-    )
+    return engine._step(decoded, with_steering=False)
+
+
+class Engine:
+    """The worker's engine, with its state kept in memory between calls. `config` is as for `settle`."""
+
+    def __init__(self, config: Mapping[str, Any] | None = None) -> None:
+        self._rules = read_rules(config)
+        self._book, self._exchange = Book(self._rules), Exchange(self._rules)
+        self._published: dict[str, Published] = {}
+
+    def quote(self, seller: str, id: str | int, cost: Cost = None, segment: str | None = None) -> Quote:
+        """As `stream_app.quote` gives it from the seller's latest model, also for a seller not seen yet."""
+        seller = as_text(seller, "seller")
+        if seller not in self._published:
+            self._published[seller] = as_published(model_of(self._book, seller))
+        return quote(self._published[seller], id, cost, segment)
+
+    def settle(self, auctions: Iterable[JsonRecord]) -> Results:
+        """Settle auctions and orders in the order given. The results are those of this call alone."""
+        return self._step(read_auctions(auctions))
+
+    def close(self) -> Results:
+        """Close every open period, and pay the refunds."""
+        return self.settle([close_record(Close())])
+
+    def lift(self, seller: str | None = None, *, currency: str | None = None) -> dict[str, Any] | None:
+        """The measured lift since the first auction, of a seller or of the exchange. None with no holdout.
+
+        An exchange whose holdouts are in several currencies has a lift for each, and needs `currency`.
+        """
+        if seller is not None:
+            lifts = [totals_since_first(self._book, seller).measured] if seller in self._book else []
+        else:
+            lifts = [
+                each.measured
+                for own, each in self._exchange.totals().items()
+                if each.measured and currency in (None, own)
+            ]
+        if len(lifts) > 1:
+            raise RevshareError("the exchange has holdouts in several currencies; choose one with currency=")
+        lift: dict[str, Any] | None = msgspec.to_builtins(lifts[0]) if lifts else None
+        return lift
+
+    def _step(self, decoded: Decoded, with_steering: bool = True) -> Results:
+        outcome = step_in_place(self._book, decoded)
+        self._published.clear()
+        windows = [window for _, window in outcome.windows] + self._exchange.add(outcome.contributions)
+        models = [model for _, model in outcome.models] + (steered_models(self._book) if with_steering else [])
+        return Results(
+            settlements=list(map(msgspec.json.decode, settlement_values(outcome).unpacked())),
+            rejected=[
+                {"index": index, "reason": rejection.reason.value, "message": rejection.message}
+                for index, rejection in decoded.all_rejections(outcome)
+            ],
+            metrics=msgspec.to_builtins(windows),
+            reserves=msgspec.json.decode(msgspec.json.encode(models)),
+        )

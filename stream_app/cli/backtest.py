@@ -67,6 +67,8 @@ def backtest(
         notify(f"Wrote {report}")
     if json:
         sys.stdout.buffer.write(result.to_json() + b"\n")
+        for caution in result.warnings:
+            notify(f"warning: {caution.message}")
     else:
         print_backtest(result, float(rules.contract.alpha))
 

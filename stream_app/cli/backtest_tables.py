@@ -27,6 +27,8 @@ def print_backtest(backtest: Backtest, wanted_alpha: float) -> None:
         _print(_seller_table(backtest, lead_alpha, currency))
         label = f"{currency}: " if len(currencies) > 1 else ""
         results.print(f"\n{label}{' '.join(wording.answer(backtest.totals(lead_alpha, currency)))}", style="bold")
+    for caution in backtest.warnings:
+        results.print(caution.message, style="bold")
     results.print(f"~ marks a lift that may be noise. {wording.ASSUMPTIONS}")
 
 

@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from stream_app.cli.log_options import reading, reads_logs
-from stream_app.cli.options import ConfigFile, Rate, Speed
+from stream_app.cli.options import Buyers, ConfigFile, Rate, Speed
 from stream_app.cli.terminal import notices, notify
+from stream_app.support.errors import UsageError
 
 if TYPE_CHECKING:
     from stream_app.logs.log import LogOptions
 
 _SYNTHETIC_RATE = 20_000  # slow enough to watch
+_LOOP_RATE = 4_000  # so that a quote is minutes stale in the market's time, and not hours
+_LOOP_RULES = 'period = "day"\n[contract]\npolicy = "adaptive"\nlearning = "outcomes"\n'
 
 
 @reads_logs
@@ -27,27 +30,33 @@ def demo(
     ] = None,
     rate: Rate = None,
     speed: Speed = None,
+    buyers: Buyers = None,
     stay: Annotated[bool, Option("--stay", help="Keep Kafka, the worker and the dashboard up until Ctrl-C.")] = False,
     *,
     log_options: "LogOptions",
 ) -> None:
-    """Start a local Kafka and a worker, replay auctions through them, and show each policy's lift."""
+    """Start a local Kafka and a worker, send auctions through them, and show the lifts."""
     from stream_app.broker.node import KafkaNode
     from stream_app.broker.worker_process import WorkerProcess
     from stream_app.cli.config import load_config
     from stream_app.cli.demo_run import run_demo
     from stream_app.logs.synthetic import Market, write_market
-    from stream_app.operations.replay import Pace
+    from stream_app.operations.auction_server import serve_auctions
+    from stream_app.operations.replay import Pace, replay_log
     from stream_app.support.processes import free_ports
     from stream_app.worker.warm_up import warm_up
 
-    configured = load_config(config).deployment
+    if buyers and (logs or speed):
+        raise UsageError("--buyers runs a synthetic market of its own, so it takes neither a log nor --speed")
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="revshare-demo-")))
-        if not logs:
+        if buyers and not config:
+            (config := folder / "revshare.toml").write_text(_LOOP_RULES)
+        rules, configured = load_config(config)
+        if not logs and not buyers:
             logs, rate = [folder / "synthetic.jsonl"], rate or (None if speed else _SYNTHETIC_RATE)
             write_market(Market(auctions=200_000, sellers=10, days=4), logs[0])
-        log = stack.enter_context(reading(logs, log_options))
+        log = stack.enter_context(reading(logs, log_options)) if logs else None
         if out:
             out.mkdir(parents=True, exist_ok=True)
 
@@ -66,7 +75,13 @@ def demo(
         notify(f"Kafka is at {kafka.address}, and the dashboard at {worker.url}")
 
         deployment = configured.model_copy(update=local)
-        asyncio.run(run_demo(deployment, log, Pace(rate, speed), worker, out))
+        if log:
+            sending = replay_log(deployment, log.chunks(), log.rejected(), Pace(rate, speed), True, lambda _: None)
+        else:
+            market = Market(auctions=120_000, sellers=2, days=4, skew=0, segments=3, buyers=buyers)
+            sending = serve_auctions(deployment, rules, market, rate or _LOOP_RATE)
+        count = log.auction_count if log else market.auctions
+        asyncio.run(run_demo(deployment, sending, count, bool(rate or speed or buyers), worker, out))
         if stay:
             notify(f"The dashboard stays at {worker.url} until Ctrl-C")
             with suppress(KeyboardInterrupt):

@@ -6,7 +6,7 @@ from datetime import timedelta
 import msgspec
 from rich.console import Group, RenderableType
 
-from stream_app.cli.lift_table import lift_table
+from stream_app.cli.lift_table import since_first_view, totals_view
 from stream_app.engine.outputs import Window
 from stream_app.engine.periods import EPOCH
 from stream_app.kafka.reading import follow
@@ -30,16 +30,10 @@ class LatestWindows:
         return sum(window.total.auctions for window in self.by_currency.values() if window.total)
 
     def window_tables(self) -> RenderableType:
-        return _stacked([lift_table(_title(window), window.policies) for window in self.by_currency.values()])
+        return _stacked([totals_view(_title(window), window) for window in self.by_currency.values()])
 
     def total_tables(self) -> RenderableType:
-        totals = [(currency, window.total) for currency, window in self.by_currency.items() if window.total]
-        return _stacked(
-            [
-                lift_table(f"Lift over naive: {t.auctions:,} auctions in {currency}", t.policies)
-                for currency, t in totals
-            ]
-        )
+        return _stacked([since_first_view(own, each.total) for own, each in self.by_currency.items() if each.total])
 
 
 def _stacked(tables: list[RenderableType]) -> RenderableType:

@@ -26,7 +26,7 @@ def monitor(
     config: ConfigFile = None,
     topic_prefix: TopicPrefix = None,
 ) -> None:
-    """Follow each policy's rolling lift on the metrics topic, until Ctrl-C."""
+    """Follow the money and the rolling lifts on the metrics topic, until Ctrl-C."""
     from stream_app.cli.config import load_config
 
     updates = _updates(load_config(config, broker=broker, topic_prefix=topic_prefix).deployment, seller, backlog)

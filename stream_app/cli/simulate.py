@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from stream_app.cli.lift_table import lift_table
+from stream_app.cli.lift_table import since_first_view
 from stream_app.cli.log_options import LogFiles, reading, reads_logs
 from stream_app.cli.options import ConfigFile
 from stream_app.cli.terminal import notify, progress_bar, results
@@ -35,7 +35,7 @@ def simulate(
     with reading(logs, log_options) as log, progress_bar("Settling", log.auction_count) as advance:
         summary = simulate_log(log, rules, out, advance)
     for currency, total in summary.totals.items():
-        results.print(lift_table(f"Lift over naive: {total.auctions:,} auctions in {currency}", total.policies))
+        results.print(since_first_view(currency, total))
     counts = f"{summary.settled:,} settled, {summary.rejected:,} rejected, {summary.closed:,} periods closed"
     results.print(f"{counts} in {time.monotonic() - started:.1f} s", soft_wrap=True)
     if first := summary.first_rejected:

@@ -4,7 +4,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from stream_app.engine.outputs import PeriodClose
+from stream_app.engine.exchange import contributions_of
+from stream_app.engine.outputs import PeriodClose, Tallies
 from stream_app.engine.periods import PERIODS, period_bounds
 from stream_app.engine.state.accounts import (
     CONTRACT,
@@ -13,12 +14,15 @@ from stream_app.engine.state.accounts import (
     LIVE,
     LIVE_STEERING,
     SHADOW_STEERING,
-    contract_row,
 )
 from stream_app.engine.state.book import Book
+from stream_app.engine.state.stores import MEASURED, MODEL_STORES, TERMS, stores_of
+from stream_app.engine.state.terms import stored_form
 from stream_app.engine.windows import note_tallies
-from stream_app.market.ledger import TOTALS, pay_refund, start_period
-from stream_app.market.sums import exact
+from stream_app.market.ledger import TOTALS, pay_refund, refund_due, start_period
+from stream_app.market.outcomes.measured import MEASURES
+from stream_app.market.sums import add, exact
+from stream_app.market.tally import ACTUAL_PAYOUT
 from stream_app.support.compiled import Ints, Records, kernel
 
 
@@ -27,13 +31,19 @@ def open_periods(book: Book, slots: Ints, ts: Ints) -> Records:
 
     Returns whether each seller's contract is new or has changed.
     """
-    accounts, contracts = (
-        book.accounts,
-        np.array([contract_row(book.rules.contract_of(name)) for name in book.names(slots)], CONTRACT),
+    accounts = book.accounts
+    forms = [stored_form(book.rules.contract_of(name)) for name in book.names(slots)]
+    contracts, had_outcomes = (
+        np.array([fields for fields, _ in forms], CONTRACT),
+        book.notes["learns_from_outcomes"][slots],
     )
     last_end, is_first = accounts["period_end"][slots], accounts["seq"][slots] == 0
     start, end = period_bounds(book.rules.period, np.maximum(ts, last_end))
     changed = is_first | (accounts[list(CONTRACT_FIELDS)][slots] != contracts)
+    for index, (had, (_, text)) in enumerate(zip(stores_of(book.stores, slots, TERMS), forms, strict=True)):
+        if (len(had) or len(text)) and not np.array_equal(had, text):
+            book.replace(int(slots[index]), TERMS, text)
+            changed[index] = True
 
     switching = accounts["policy"][slots] != contracts["policy"]
     book.ledgers[slots[switching], LIVE] = book.ledgers[slots[switching], contracts["policy"][switching]]
@@ -52,6 +62,8 @@ def open_periods(book: Book, slots: Ints, ts: Ints) -> Records:
     accounts["period_start"][slots] = np.where(is_first, start, np.maximum(start, last_end))
     accounts["period_end"][slots] = end
     book.refresh_terms(slots)
+    for slot in slots[(had_outcomes != book.notes["learns_from_outcomes"][slots]) | converting].tolist():
+        _start_learning_afresh(book, slot)
     return np.asarray(changed)
 
 
@@ -65,10 +77,11 @@ def ended_periods(book: Book, through: int | None, sellers: Collection[str] | No
     return sorted(seller for seller in set(sellers) if seller in book.slots and due[book.slots[seller]])
 
 
-def close_periods(book: Book, slots: Ints) -> list[PeriodClose]:
+def close_periods(book: Book, slots: Ints, contributions: Tallies) -> list[PeriodClose]:
     """Pay the refunds. The ledgers keep the closed period's figures until the next one opens."""
     before = book.ledgers[slots, LIVE]
-    _pay_refunds(book.ledgers, slots)
+    with contributions_of(book, slots, contributions):
+        _pay_refunds(book.accounts, book.ledgers, slots)
     book.accounts["is_open"][slots] = 0
     book.accounts["seq"][slots] += 1
     book.notes["is_changed"][slots] = True
@@ -86,7 +99,7 @@ def close_periods(book: Book, slots: Ints) -> list[PeriodClose]:
             seller=seller,
             seq=seq,
             ts=end,
-            **terms._asdict(),
+            **terms.shown,
             period_start=start,
             period_end=end,
             auctions=auctions,
@@ -115,7 +128,22 @@ def _forget_former_currency(book: Book, slots: Ints, ts: Ints) -> None:
     book.accounts["currency_since"][slots], book.accounts["next_training"][slots] = since, 0
     for total in TOTALS:
         book.ledgers[total][slots] = 0
+    book.accounts["actuals"][slots] = 0
+    for slot in slots.tolist():
+        book.replace(slot, MEASURED)
     note_tallies(book.accounts, book.ledgers, book.stores, slots, since)
+
+
+def _start_learning_afresh(book: Book, slot: int) -> None:
+    """A model from bids means nothing to one from outcomes, nor the other way round."""
+    account = book.accounts[slot]
+    account["next_training"] = account["fallback"] = account["recent"] = 0
+    if book.notes["learns_from_outcomes"][slot]:
+        book.steering[slot, LIVE_STEERING]["hours"] = 0
+        if not account["holds"] >> MEASURED & 1:
+            book.replace(slot, MEASURED, np.zeros((len(MEASURES), 2), np.int64))
+    for store in MODEL_STORES:
+        book.replace(slot, store)
 
 
 @kernel
@@ -126,8 +154,9 @@ def _start_periods(ledgers: Records, slots: Ints) -> None:
 
 
 @kernel
-def _pay_refunds(ledgers: Records, slots: Ints) -> None:
+def _pay_refunds(accounts: Records, ledgers: Records, slots: Ints) -> None:
     for slot in slots:
+        add(accounts[slot].actuals[ACTUAL_PAYOUT], *refund_due(ledgers[slot, LIVE]))
         for index in range(LEDGER_COUNT):
             pay_refund(ledgers[slot, index])
 

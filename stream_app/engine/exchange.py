@@ -5,15 +5,16 @@ from contextlib import contextmanager
 from operator import sub
 
 import numpy as np
+from msgspec.structs import asdict
 
 from stream_app.engine.inputs import currency_name
-from stream_app.engine.outputs import Pane, Tallies, Totals, Window
+from stream_app.engine.outputs import Pane, Tallies, Window
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
-from stream_app.market.performance import performance_by_policy
-from stream_app.market.sums import exact
-from stream_app.market.tally import TALLY_SIZE, add_to_tally
-from stream_app.support.compiled import Ints, Records, kernel
+from stream_app.engine.windows import tallies_by_group
+from stream_app.market.performance import Totals, totals_of
+from stream_app.market.tally import TALLY_SIZE
+from stream_app.support.compiled import Ints
 
 ALL_TIME = 0  # in place of the end of a pane
 
@@ -32,11 +33,11 @@ def contributions_of(book: Book, slots: Ints, contributions: Tallies) -> Iterato
     for currency in np.unique(book.accounts["currency"][slots]).tolist():
         own = slots[book.accounts["currency"][slots] == currency]
         ends, panes = np.unique(book.accounts["pane_end"][own], return_inverse=True)
-        before = exact(tallies_by_group(book.ledgers, own, panes, len(ends)))
+        before = tallies_by_group(book, own, panes, len(ends))
         groups.append((currency, own, ends.tolist(), panes, before))
     yield
     for currency, own, ends, panes, before in groups:
-        after = exact(tallies_by_group(book.ledgers, own, panes, len(ends)))
+        after = tallies_by_group(book, own, panes, len(ends))
         for end, old, new in zip(ends, before, after, strict=True):
             if new != old:
                 accumulate(contributions, (currency_name(currency), end), map(sub, new, old))
@@ -68,6 +69,10 @@ class Exchange:
             windows += self._windows(currency, ends[wanted & (starts >= horizon)])
         return windows
 
+    def totals(self) -> dict[str, Totals]:
+        """Since the first auction, by currency."""
+        return {currency: totals_of(tally) for (currency, end), tally in self.tallies.items() if end == ALL_TIME}
+
     def latest_windows(self, count: int) -> list[Window]:
         """The last `count` windows of each currency, oldest first."""
         currencies = sorted({currency for currency, _ in self.tallies})
@@ -78,7 +83,7 @@ class Exchange:
 
     def _windows(self, currency: str, wanted_ends: Ints) -> Iterator[Window]:
         ends, all_time = self._pane_ends(currency), self.tallies[currency, ALL_TIME]
-        total = Totals(all_time[0], performance_by_policy(all_time))
+        total = totals_of(all_time)
         for end in wanted_ends.tolist():
             panes = ends[(ends > end - self._window_ms) & (ends <= end)].tolist()
             tally = list(map(sum, zip(*(self.tallies[currency, pane] for pane in panes), strict=True)))
@@ -88,15 +93,6 @@ class Exchange:
                 currency=currency,
                 window_start=end - self._window_ms,
                 window_end=end,
-                auctions=tally[0],
-                policies=performance_by_policy(tally),
+                **asdict(totals_of(tally)),
                 total=total,
             )
-
-
-@kernel
-def tallies_by_group(ledgers: Records, slots: Ints, groups: Ints, group_count: int) -> Ints:
-    tallies = np.zeros((group_count, TALLY_SIZE, 2), np.int64)
-    for seller, slot in enumerate(slots):
-        add_to_tally(tallies[groups[seller]], ledgers[slot])
-    return tallies

@@ -9,9 +9,11 @@ import numpy as np
 from stream_app.support.compiled import Ints, Records
 from stream_app.support.texts import Texts
 
-# Amounts are micros. `cost`, `top` and `reserve` may be ABSENT. In a first-price auction `second` equals `top`.
-AUCTION = np.dtype([(name, np.int64) for name in ("ts", "cost", "top", "second", "reserve", "currency")])
+# Amounts are micros. `cost`, `top` and `reserve` may be ABSENT. Where FIRST_PRICE is stated, `second` equals `top`.
+AUCTION = np.dtype([(name, np.int64) for name in ("ts", "cost", "top", "second", "reserve", "currency", "pricing")])
 UNSTATED_CURRENCY = 0
+UNSTATED_PRICING, SECOND_PRICE, FIRST_PRICE = range(3)
+TEXT_COLUMNS = ("ids", "sellers", "winners", "segments", "arms")
 
 
 def currency_code(currency: str) -> int:
@@ -25,24 +27,32 @@ def currency_name(code: int) -> str:
 
 @dataclass(frozen=True)
 class Auctions:
-    """An auction without bids has an empty winner."""
+    """An auction without bids has an empty winner, and one that states no segment or arm has an empty one."""
 
     ids: Texts
     sellers: Texts
     winners: Texts
+    segments: Texts
+    arms: Texts
     numbers: Records
 
     def __len__(self) -> int:
         return len(self.numbers)
 
     def __getitem__(self, rows: slice | Records) -> Self:
-        return type(self)(self.ids[rows], self.sellers[rows], self.winners[rows], self.numbers[rows])
+        return type(self)(
+            self.ids[rows],
+            self.sellers[rows],
+            self.winners[rows],
+            self.segments[rows],
+            self.arms[rows],
+            self.numbers[rows],
+        )
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        texts = (Texts.joined([getattr(part, name) for part in parts]) for name in ("ids", "sellers", "winners"))
-        ids, sellers, winners = texts
-        return cls(ids, sellers, winners, np.concatenate([np.empty(0, AUCTION), *(part.numbers for part in parts)]))
+        texts = {name: Texts.joined([getattr(part, name) for part in parts]) for name in TEXT_COLUMNS}
+        return cls(**texts, numbers=np.concatenate([np.empty(0, AUCTION), *(part.numbers for part in parts)]))
 
 
 @dataclass(frozen=True)

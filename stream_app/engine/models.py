@@ -1,14 +1,22 @@
-"""A seller's model as it is published, and the reserve that follows from it."""
+"""A seller's model as it is published."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from msgspec.structs import asdict
 
-from stream_app.engine.outputs import SellerModel
+from stream_app.engine.outputs import Outcomes, SellerModel
+from stream_app.engine.rules import Contract
 from stream_app.engine.state.accounts import LIVE
 from stream_app.engine.state.book import Book
-from stream_app.engine.state.stores import CURVE, REVENUE_PEAKS, stores_of
+from stream_app.engine.state.segments import levels_by_name
+from stream_app.engine.state.stores import MODEL_STORES, NO_ROWS, stores_of
+from stream_app.engine.state.terms import salt_of
 from stream_app.market.curve import FROM_COST, RESERVE
-from stream_app.market.money import ALPHA_ONE, MU_ONE
-from stream_app.market.policies import ADAPTIVE, HYBRID, POLICIES, PREFIX, REFUND, Model, reserve_for
+from stream_app.market.money import MICROS, MU_ONE
+from stream_app.market.outcomes.floors import LEVEL_ONE
+from stream_app.market.policies import ADAPTIVE, HYBRID, POLICIES, POLICY_COUNT, PREFIX, REFUND
 from stream_app.support.compiled import Ints
 
 _WITH_MU = [(POLICIES[policy], policy) for policy in (REFUND, PREFIX, HYBRID, ADAPTIVE)]
@@ -31,40 +39,62 @@ def seller_models(book: Book, slots: Ints) -> list[SellerModel]:
     columns = zip(
         book.names(slots),
         book.terms_at(slots),
-        book.accounts[["model", "trained_through", "samples", "default_cost"]][slots].tolist(),
+        book.accounts[["model", "trained_through", "samples", "fallback"]][slots].tolist(),
         (mus / MU_ONE).tolist(),
-        stores_of(book.stores, slots, CURVE),
-        stores_of(book.stores, slots, REVENUE_PEAKS),
+        zip(*(stores_of(book.stores, slots, store) for store in MODEL_STORES), strict=True),
         strict=True,
     )
-    return [
-        SellerModel(
-            seller=seller,
-            model=version,
-            trained_through=trained_through if version else None,
-            samples=samples,
-            policy=terms.policy,
-            alpha=terms.alpha,
-            currency=terms.currency,
-            default_cost_micros=default_cost,
-            mu={name: mu[policy] for name, policy in _WITH_MU},
-            curve_costs_micros=curve[:, FROM_COST].tolist(),
-            curve_reserves_micros=curve[:, RESERVE].tolist(),
-            # Hundreds of numbers that only NAIVE reads.
-            naive_reserves_micros=peaks[:, 0].tolist() if terms.policy == "naive" else [],
-            adaptive_capped=terms.policy == "adaptive",
+    return [_model(seller, terms.contract, numbers, mu, stores) for seller, terms, numbers, mu, stores in columns]
+
+
+def model_of(book: Book, seller: str) -> SellerModel:
+    """Also of a seller that the book does not have."""
+    if seller not in book:
+        return first_model(seller, book.rules.contract_of(seller))
+    return seller_models(book, book.slots_for([seller]))[0]
+
+
+def first_model(seller: str, contract: Contract) -> SellerModel:
+    """What a seller's first auction will be settled with: the contract, and no history."""
+    return _model(seller, contract, (0, 0, 0, 0), [1.0] * POLICY_COUNT, [NO_ROWS[store] for store in MODEL_STORES])
+
+
+def as_published(model: SellerModel) -> dict[str, Any]:
+    """As a consumer of the topic has it, which is what `market/quotes.py` takes."""
+    return asdict(model) | {"outcomes": model.outcomes and asdict(model.outcomes)}
+
+
+def _model(
+    seller: str, contract: Contract, numbers: Sequence[int], mus: list[float], stores: Sequence[Ints]
+) -> SellerModel:
+    (version, trained_through, samples, fallback), (curve, peaks, cost_levels, segments) = numbers, stores
+    outcomes = None
+    if contract.learning == "outcomes":
+        costs, levels = cost_levels.T.tolist()
+        outcomes = Outcomes(
+            float(contract.holdout),
+            salt_of(seller, contract),
+            costs,
+            levels,
+            levels_by_name(segments),
+            min(fallback, LEVEL_ONE),
         )
-        for seller, terms, (version, trained_through, samples, default_cost), mu, curve, peaks in columns
-    ]
-
-
-def reserve_micros(published: SellerModel, cost_micros: int | None) -> int:
-    """The reserve that the seller's policy sets for this cost, or for the contract's default cost."""
-    curve = np.array([published.curve_costs_micros, published.curve_reserves_micros], np.int64).T.copy()
-    peaks = np.array(published.naive_reserves_micros, np.int64).reshape(-1, 1)
-    cost = published.default_cost_micros if cost_micros is None else cost_micros
-    mu, alpha = round(published.mu.get(published.policy, 0) * MU_ONE), round(published.alpha * ALPHA_ONE)
-    is_uncapped = published.policy == "adaptive" and not published.adaptive_capped  # as older records may be
-    return reserve_for(
-        REFUND if is_uncapped else POLICIES.index(published.policy), Model(curve, peaks), cost, mu, alpha
+    return SellerModel(
+        seller=seller,
+        model=version,
+        trained_through=trained_through if version else None,
+        samples=samples,
+        policy=contract.policy,
+        alpha=float(contract.alpha),
+        currency=contract.currency,
+        default_cost_micros=int(contract.default_cost * MICROS),
+        mu={name: mus[policy] for name, policy in _WITH_MU},
+        curve_costs_micros=curve[:, FROM_COST].tolist(),
+        curve_reserves_micros=curve[:, RESERVE].tolist(),
+        # Hundreds of numbers that only NAIVE reads.
+        naive_reserves_micros=peaks[:, 0].tolist() if contract.policy == "naive" else [],
+        adaptive_capped=contract.policy == "adaptive" and not outcomes,
+        segment_fields=contract.segment_fields,
+        segment_costs_micros={segment: int(cost * MICROS) for segment, cost in contract.segment_costs.items()},
+        outcomes=outcomes,
     )

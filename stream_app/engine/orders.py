@@ -17,8 +17,8 @@ def apply_order(book: Book, order: Order, row: int, outcome: Outcome) -> None:
 
 def _close(book: Book, order: Close, row: int, outcome: Outcome) -> None:
     if len(slots := book.slots_for(ended_periods(book, order.through, order.sellers))):
+        outcome.entries += [(row, close) for close in close_periods(book, slots, outcome.contributions)]
         outcome.windows += [(row, window) for window in seller_windows(book, slots)]
-        outcome.entries += [(row, close) for close in close_periods(book, slots)]
 
 
 _HANDLERS: dict[type[Order], Callable[[Book, Any, int, Outcome], None]] = {Close: _close}

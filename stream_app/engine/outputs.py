@@ -3,13 +3,16 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+import msgspec
 import numpy as np
 from msgspec import Struct
 
 from stream_app.engine.inputs import Auctions
 from stream_app.engine.rejections import Rejection
-from stream_app.engine.state.accounts import Terms
-from stream_app.market.performance import Performance
+from stream_app.engine.rules import Learning
+from stream_app.engine.state.terms import Terms
+from stream_app.market.outcomes.measured import Measured
+from stream_app.market.performance import Actual, Caution, Performance, Totals
 from stream_app.market.policies import PolicyName
 from stream_app.market.sums import SUM
 from stream_app.support.compiled import Records
@@ -39,6 +42,7 @@ class PeriodClose(Published, frozen=True, kw_only=True, tag="close", tag_field="
     policy: PolicyName
     alpha: float
     currency: str
+    learning: Learning = "bids"
     period_start: int
     period_end: int
     auctions: int
@@ -56,6 +60,17 @@ class PeriodClose(Published, frozen=True, kw_only=True, tag="close", tag_field="
     bank_micros: int
 
 
+class Outcomes(Struct, frozen=True, gc=False):
+    """What a quote needs beside the curve, for a seller that learns from outcomes. A level of 10,000 is 1."""
+
+    holdout: float
+    salt: int
+    cost_level_costs_micros: list[int]
+    cost_levels: list[int]
+    segment_levels: dict[str, int]
+    fallback: int
+
+
 class SellerModel(Published, frozen=True, kw_only=True):
     """All that a seller's reserve depends on. The lists are empty while the seller has too little history."""
 
@@ -71,16 +86,14 @@ class SellerModel(Published, frozen=True, kw_only=True):
     curve_costs_micros: list[int]
     curve_reserves_micros: list[int]
     naive_reserves_micros: list[int]
-    adaptive_capped: bool = False  # older records lack it
-
-
-class Totals(Struct, frozen=True, gc=False):
-    auctions: int
-    policies: dict[str, Performance]
+    adaptive_capped: bool = False  # older records lack this, and all that follows
+    segment_fields: tuple[str, ...] = ()
+    segment_costs_micros: dict[str, int] = msgspec.field(default_factory=dict)
+    outcomes: Outcomes | None = None
 
 
 class Window(Published, frozen=True, kw_only=True):
-    """Every policy's results over a span of event time. A later record for the same span replaces an earlier one.
+    """The results over a span of event time. A later record for the same span replaces an earlier one.
 
     The exchange's records have no `seller`, and also carry the `total` since the first auction.
     """
@@ -93,6 +106,9 @@ class Window(Published, frozen=True, kw_only=True):
     auctions: int
     policies: dict[str, Performance]
     total: Totals | None = None
+    actual: Actual | None = None  # older records lack this, and all that follows
+    measured: Measured | None = None
+    warnings: list[Caution] = msgspec.field(default_factory=list)
 
 
 @dataclass

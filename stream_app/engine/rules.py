@@ -2,7 +2,7 @@
 
 import re
 from decimal import Decimal
-from typing import Annotated, Any, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -11,6 +11,7 @@ from stream_app.market.money import MAX_AMOUNT
 from stream_app.market.policies import PolicyName
 from stream_app.support.settings import Duration, Section, duration_ms
 
+MAX_SEGMENTS, MAX_SEGMENT_BYTES = 256, 128  # of those that have a level or a cost of their own
 _MAX_PANES = 1000
 
 
@@ -20,14 +21,38 @@ def _currency(text: str) -> str:
     return text.upper()
 
 
+Learning = Literal["bids", "outcomes"]
 Alpha = Annotated[Decimal, Field(ge=0, le=Decimal("0.9999"), decimal_places=6)]
+Price = Annotated[Decimal, Field(ge=0, le=MAX_AMOUNT, decimal_places=6)]
+SegmentName = Annotated[str, Field(min_length=1, max_length=MAX_SEGMENT_BYTES)]
+SegmentField = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9]{0,31}$")]
 
 
 class Contract(Section):
     alpha: Alpha = Decimal("0.2")
     policy: PolicyName = "hybrid"
     currency: Annotated[str, AfterValidator(_currency)] = "USD"
-    default_cost: Annotated[Decimal, Field(ge=0, le=MAX_AMOUNT, decimal_places=6)] = Decimal(0)
+    default_cost: Price = Decimal(0)
+    learning: Learning = "bids"
+    holdout: Annotated[Decimal, Field(ge=0, le=Decimal("0.5"), decimal_places=6)] = Decimal("0.05")
+    pricing: Literal["second", "first"] = "second"
+    salt: str = Field("", max_length=100)
+    segment_fields: tuple[SegmentField, ...] = Field((), max_length=8)
+    segment_costs: dict[SegmentName, Price] = Field(default_factory=dict, max_length=MAX_SEGMENTS)
+
+    def __hash__(self) -> int:
+        return hash((self.alpha, self.policy, self.currency, self.default_cost))
+
+    def amended(self, changes: "Contract") -> "Contract":
+        """With the keys that `changes` states."""
+        return self.model_copy(update=changes.model_dump(exclude_unset=True))
+
+    def require_consistent(self, whose: str) -> None:
+        if self.learning == "outcomes" and self.policy != "adaptive":
+            raise ValueError(
+                f'{whose} has learning = "outcomes", which needs policy = "adaptive" and not "{self.policy}": '
+                "the others fit their μ on losing bids"
+            )
 
 
 class Rules(Section):
@@ -52,7 +77,8 @@ class Rules(Section):
             raise ValueError("min_history is above history_cap, so no seller would ever be trained")
         if self.metrics_window % self.metrics_step or self.metrics_window > _MAX_PANES * self.metrics_step:
             raise ValueError(f"metrics_window should be a whole multiple of metrics_step, at most {_MAX_PANES} times")
+        self.contract.require_consistent("[contract]")
         for seller, own in self.sellers.items():
-            overrides: dict[str, Any] = own.model_dump(exclude_unset=True)
-            self.sellers[seller] = self.contract.model_copy(update=overrides)
+            self.sellers[seller] = self.contract.amended(own)
+            self.sellers[seller].require_consistent(f"the contract of {seller!r}")
         return self

@@ -1,33 +1,94 @@
 """The loop that settles auctions, up to each seller's next boundary in time, and the guards that they must pass."""
 
+import functools
+from typing import NamedTuple
+
 import numpy as np
 
-from stream_app.engine.inputs import UNSTATED_CURRENCY, Auctions, currency_name
+from stream_app.engine.inputs import FIRST_PRICE, UNSTATED_CURRENCY, UNSTATED_PRICING, Auctions, currency_name
 from stream_app.engine.outputs import DUPLICATE, SETTLED, SETTLEMENT, WRONG_CURRENCY
 from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.engine.state.accounts import LEDGER_COUNT, LIVE, LIVE_STEERING, SHADOW_STEERING
 from stream_app.engine.state.book import Book
 from stream_app.engine.state.history import offer_to_history
 from stream_app.engine.state.ids import remember, remembers
-from stream_app.engine.state.stores import CURVE, REVENUE_PEAKS, Arrays, place
+from stream_app.engine.state.segments import LEVEL, note_segment, row_of
+from stream_app.engine.state.stores import (
+    COST_LEVELS,
+    CURVE,
+    HISTORY,
+    MEASURED,
+    OUTCOMES,
+    REVENUE_PEAKS,
+    SEGMENTS,
+    Arrays,
+    place,
+)
 from stream_app.market.adaptive import steer
 from stream_app.market.clearing import sells
+from stream_app.market.curve import step_at
 from stream_app.market.ledger import keeps_promises, run_auction
-from stream_app.market.money import ABSENT
-from stream_app.market.policies import ADAPTIVE, REFUND, Model, reserve_for
-from stream_app.market.sums import HIGH, LOW
+from stream_app.market.money import ABSENT, effective_cost, grossed_up
+from stream_app.market.outcomes.floors import (
+    ARMS,
+    HOLDOUT,
+    LEVEL_ONE,
+    at_level,
+    combined_level,
+    draw_arm,
+    floor_of,
+    without_level,
+)
+from stream_app.market.outcomes.measured import count_auction, count_money, count_recent
+from stream_app.market.outcomes.response import NO_SEGMENT
+from stream_app.market.policies import ADAPTIVE, NAIVE, REFUND, Model, reserve_for
+from stream_app.market.sums import HIGH, LOW, add
+from stream_app.market.tally import ACTUAL_AUCTIONS, UNSHADOWED, count_doubts
 from stream_app.support.compiled import Ints, Record, Records, inlined, kernel
+from stream_app.support.packed import Packed
+from stream_app.support.texts import Texts, crc32_of
+
+_NO_SIDE = -1  # of an auction with no arm; 1 is inside the holdout, and 0 outside
 
 
-def settle_until_boundaries(
-    book: Book, auctions: Records, slots: Ints, hashes: Ints, rows: Ints, settlements: Records
-) -> tuple[Ints, Ints]:
+class Columns(NamedTuple):
+    """A batch's auctions as the kernels take them."""
+
+    numbers: Records
+    slots: Ints
+    id_hashes: Ints
+    ids: Packed
+    segment_hashes: Ints
+    segments: Packed
+    sides: Ints  # of the holdout
+
+    @classmethod
+    def of(cls, auctions: Auctions, slots: Ints) -> "Columns":
+        ids, segments, arms = auctions.ids, auctions.segments, auctions.arms
+        sides = np.where(arms.packed.starts == arms.packed.ends, _NO_SIDE, arms.hashes() == holdout_hash())
+        return cls(
+            np.ascontiguousarray(auctions.numbers),
+            slots,
+            ids.hashes(),
+            ids.packed,
+            segments.hashes(),
+            segments.packed,
+            sides,
+        )
+
+
+@functools.cache
+def holdout_hash() -> int:
+    return int(Texts.of([ARMS[HOLDOUT]]).hashes()[0])
+
+
+def settle_until_boundaries(book: Book, columns: Columns, rows: Ints, settlements: Records) -> tuple[Ints, Ints]:
     """Settle `rows` in order. A seller stops at an auction that needs a new period, model or metrics pane.
 
     Returns the rows that are left, and among them the one at which each seller stopped.
     """
-    state = book.accounts, book.ledgers, book.steering, book.notes, book.stores, book.id_indexes
-    return _settle_rows(*state, book.rules.history, auctions, slots, hashes, rows, settlements)
+    state = book.accounts, book.ledgers, book.steering, book.notes, book.stores, book.id_indexes, book.segment_costs
+    return _settle_rows(*state, book.rules.history, columns, rows, settlements)
 
 
 def screen(book: Book, auctions: Auctions) -> list[tuple[int, Rejection]]:
@@ -60,27 +121,69 @@ def _settle_rows(
     notes: Records,
     stores: Arrays,
     id_indexes: Arrays,
+    segment_costs: Arrays,
     history_ms: int,
-    auctions: Records,
-    slots: Ints,
-    id_hashes: Ints,
+    columns: Columns,
     rows: Ints,
     settlements: Records,
 ) -> tuple[Ints, Ints]:
+    auctions, slots, id_hashes, ids, segment_hashes, segments, sides = columns
     stopped = np.zeros(len(accounts), np.bool_)
     left, stops = np.empty_like(rows), np.empty_like(rows)
     left_count = stop_count = 0
     for row in rows:
-        slot, auction, settlement = slots[row], auctions[row], settlements[row]
+        slot, auction, settlement, id_hash = slots[row], auctions[row], settlements[row], id_hashes[row]
         account, note = accounts[slot], notes[slot]
-        if not stopped[slot] and _passes(account, note, stores, id_indexes, slot, auction, id_hashes[row], settlement):
+        if not stopped[slot] and _passes(account, note, stores, id_indexes, slot, auction, id_hash, settlement):
             if account.is_open and auction.ts < min(account.period_end, account.next_training, account.pane_end):
-                curve, peaks = stores[place(slot, CURVE)], stores[place(slot, REVENUE_PEAKS)]
-                model = Model(curve, peaks, account.mean_cost, account.auctions_per_day)
-                _settle(account, ledgers, steering, slot, model, auction, settlement)
-                settlement.terms, note.is_changed = note.terms, True
-                remember(stores, id_indexes, slot, account.id_marks, id_hashes[row])
-                offer_to_history(stores, slot, account, auction, settlement.cost, id_hashes[row], history_ms)
+                segment, has_segment = segment_hashes[row], segments.ends[row] > segments.starts[row]
+                cost = (
+                    auction.cost
+                    if auction.cost != ABSENT
+                    else _contract_cost(account, segment_costs[note.terms], segment)
+                )
+                is_first_price = auction.pricing == FIRST_PRICE or (
+                    auction.pricing == UNSTATED_PRICING and note.is_first_price != 0
+                )
+                second = max(auction.top, 0) if is_first_price else auction.second
+                _begin(account, note, auction, cost, settlement)
+                if note.learns_from_outcomes:
+                    if has_segment and row_of(stores[place(slot, SEGMENTS)], segment) == NO_SEGMENT:
+                        note_segment(stores, accounts, notes, slot, segments, row, segment)
+                    if auction.reserve == ABSENT:
+                        arm = draw_arm(crc32_of(ids, row), note.salt, note.holdout)
+                        settlement.reserve = _floor(account, stores, slot, ledgers[slot, LIVE].mu, cost, segment, arm)
+                    _settle_outcome(
+                        account,
+                        note,
+                        ledgers[slot, LIVE],
+                        steering[slot, LIVE_STEERING],
+                        stores,
+                        slot,
+                        auction.top,
+                        second,
+                        sides[row],
+                        settlement,
+                    )
+                    sample = (
+                        auction.ts,
+                        cost,
+                        settlement.reserve,
+                        settlement.price if settlement.sold else ABSENT,
+                        segment,
+                    )
+                    offer_to_history(
+                        stores, place(slot, OUTCOMES), account.outcome_marks, account, sample, id_hash, history_ms
+                    )
+                else:
+                    _settle_with_shadows(account, ledgers, steering, stores, slot, auction.top, second, settlement)
+                    count_doubts(account.actuals, auction.reserve, auction.top, second, is_first_price)
+                    bids = auction.ts, cost, auction.top, second
+                    offer_to_history(
+                        stores, place(slot, HISTORY), account.history_marks, account, bids, id_hash, history_ms
+                    )
+                _finish(account, ledgers[slot, LIVE], auction.top, settlement)
+                remember(stores, id_indexes, slot, account.id_marks, id_hash)
             else:
                 stopped[slot], stops[stop_count] = True, row
                 stop_count += 1
@@ -131,26 +234,117 @@ def _passes(
 
 
 @inlined
-def _settle(
-    account: Record, ledgers: Records, steering: Records, slot: int, model: Model, auction: Record, settlement: Record
-) -> None:
+def _contract_cost(account: Record, costs: Ints, segment_hash: int) -> int:
+    row = row_of(costs, segment_hash)
+    return int(account.default_cost if row == NO_SEGMENT else costs[row, 1])
+
+
+@inlined
+def _begin(account: Record, note: Record, auction: Record, cost: int, settlement: Record) -> None:
     account.seq += 1
-    account.clock = max(account.clock, auction.ts)
-    cost, alpha = account.default_cost if auction.cost == ABSENT else auction.cost, account.alpha
+    account.clock, note.is_changed = max(account.clock, auction.ts), True
+    settlement.seq, settlement.terms, settlement.model = account.seq, note.terms, account.model
+    settlement.late, settlement.cost, settlement.reserve = auction.ts < account.period_start, cost, auction.reserve
+
+
+@inlined
+def _settle_with_shadows(
+    account: Record,
+    ledgers: Records,
+    steering: Records,
+    stores: Arrays,
+    slot: int,
+    top: int,
+    second: int,
+    settlement: Record,
+) -> None:
+    curve, peaks = stores[place(slot, CURVE)], stores[place(slot, REVENUE_PEAKS)]
+    model, cost, alpha = Model(curve, peaks), settlement.cost, account.alpha
     reserve = price = payout = 0
     for index in range(LEDGER_COUNT):  # the live ledger comes last, so its result is the one that stays
         ledger, is_live = ledgers[slot, index], index == LIVE
-        policy, reserve = (account.policy, auction.reserve) if is_live else (index, ABSENT)
+        policy, reserve = (account.policy, settlement.reserve) if is_live else (index, ABSENT)
         if reserve == ABSENT:
             reserve = reserve_for(policy, model, cost, ledger.mu, alpha)
-        price, payout, shortfall = run_auction(ledger, policy, alpha, cost, auction.top, auction.second, reserve)
-        if policy == ADAPTIVE and len(model.curve):
-            own = steering[slot, LIVE_STEERING if is_live else SHADOW_STEERING]
-            steer(own, ledger, model, alpha, shortfall, account.clock, account.period_end)
-    live = ledgers[slot, LIVE]
-    settlement.seq, settlement.model = account.seq, account.model
-    settlement.late, settlement.sold = auction.ts < account.period_start, sells(auction.top, reserve)
-    settlement.cost, settlement.reserve, settlement.price, settlement.payout = cost, reserve, price, payout
-    settlement.bank[HIGH], settlement.bank[LOW] = live.bank[HIGH], live.bank[LOW]
-    assert reserve <= price <= auction.top if settlement.sold else price == payout == 0
-    assert account.policy == REFUND or (keeps_promises(live) and payout >= cost * settlement.sold)
+        price, payout, shortfall = run_auction(ledger, policy, alpha, cost, top, second, reserve)
+        if policy == ADAPTIVE and len(curve):
+            _steer(account, steering[slot, LIVE_STEERING if is_live else SHADOW_STEERING], ledger, shortfall)
+    settlement.sold, settlement.reserve, settlement.price, settlement.payout = (
+        sells(top, reserve),
+        reserve,
+        price,
+        payout,
+    )
+
+
+@inlined
+def _floor(account: Record, stores: Arrays, slot: int, mu: int, cost: int, segment_hash: int, arm: int) -> int:
+    """For an auction that states no reserve: the one that its quote has."""
+    curve, cost_levels, segments = (
+        stores[place(slot, CURVE)],
+        stores[place(slot, COST_LEVELS)],
+        stores[place(slot, SEGMENTS)],
+    )
+    cost_plus, fallback = grossed_up(cost, account.alpha), min(account.fallback, LEVEL_ONE)
+    if not len(curve):
+        return floor_of(arm, cost_plus, cost, cost_plus, fallback)
+    row, effective = row_of(segments, segment_hash), effective_cost(cost, mu, account.alpha)
+    cost_level = step_at(cost_levels, cost) if len(cost_levels) else LEVEL_ONE
+    level = combined_level(cost_level, LEVEL_ONE if row == NO_SEGMENT else segments[row, LEVEL])
+    learned = at_level(step_at(curve, without_level(effective, level)), level)
+    return floor_of(arm, learned, effective, cost_plus, fallback)
+
+
+@inlined
+def _settle_outcome(
+    account: Record,
+    note: Record,
+    ledger: Record,
+    steering: Record,
+    stores: Arrays,
+    slot: int,
+    top: int,
+    second: int,
+    side: int,
+    settlement: Record,
+) -> None:
+    """The holdout is paid as NAIVE pays, so it takes nothing from the bank."""
+    policy = NAIVE if side == 1 else ADAPTIVE
+    price, payout, shortfall = run_auction(
+        ledger, policy, account.alpha, settlement.cost, top, second, settlement.reserve
+    )
+    settlement.sold, settlement.price, settlement.payout = sells(top, settlement.reserve), price, payout
+    add(account.actuals[UNSHADOWED], 1)
+    if policy == ADAPTIVE and len(stores[place(slot, CURVE)]):
+        _steer(account, steering, ledger, shortfall)
+    if side != _NO_SIDE:
+        measures = stores[place(slot, MEASURED)]
+        note.replaced |= 1 << MEASURED
+        count_auction(measures, account.recent, note.holdout, side)
+        if price or payout:
+            count_money(measures, note.holdout, side, price, payout, 1)
+            count_recent(account.recent, side, float(price - payout))
+
+
+@inlined
+def _steer(account: Record, steering: Record, ledger: Record, shortfall: int) -> None:
+    steer(
+        steering,
+        ledger,
+        account.alpha,
+        account.mean_cost,
+        account.auctions_per_day,
+        shortfall,
+        account.clock,
+        account.period_end,
+    )
+
+
+@inlined
+def _finish(account: Record, ledger: Record, top: int, settlement: Record) -> None:
+    price, payout = settlement.price, settlement.payout
+    settlement.bank[HIGH], settlement.bank[LOW] = ledger.bank[HIGH], ledger.bank[LOW]
+    for entry, amount in enumerate((1, settlement.sold, price, payout)):
+        add(account.actuals[ACTUAL_AUCTIONS + entry], amount)
+    assert settlement.reserve <= price <= top if settlement.sold else price == payout == 0
+    assert account.policy == REFUND or (keeps_promises(ledger) and payout >= settlement.cost * settlement.sold)

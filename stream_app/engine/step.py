@@ -13,7 +13,7 @@ from stream_app.engine.models import announce_models
 from stream_app.engine.orders import apply_order
 from stream_app.engine.outputs import SETTLEMENT, Outcome
 from stream_app.engine.retraining import FittedModels, TrainingJob, in_portions, install_models, prepare_training
-from stream_app.engine.settle import rejected_rows, settle_until_boundaries
+from stream_app.engine.settle import Columns, rejected_rows, settle_until_boundaries
 from stream_app.engine.state.book import Book
 from stream_app.engine.windows import seller_windows, start_panes
 from stream_app.support.compiled import Ints
@@ -29,7 +29,7 @@ def step(book: Book, batch: Batch) -> Generator[TrainingJob, FittedModels, Outco
     auctions = batch.auctions
     sellers, seller_of_row = auctions.sellers.distinct
     touched = book.slots_for(sellers)
-    slots, hashes, numbers = touched[seller_of_row], auctions.ids.hashes(), np.ascontiguousarray(auctions.numbers)
+    columns = Columns.of(auctions, slots := touched[seller_of_row])
     outcome = Outcome(auctions, sellers, np.zeros(len(auctions), SETTLEMENT), book.terms)
     start = 0
     for origin, order in [*batch.orders, (None, None)]:
@@ -38,10 +38,10 @@ def step(book: Book, batch: Batch) -> Generator[TrainingJob, FittedModels, Outco
         moving = np.unique(slots[rows]) if batch.orders else touched
         while len(rows):
             with contributions_of(book, moving, outcome.contributions):
-                rows, stops = settle_until_boundaries(book, numbers, slots, hashes, rows, outcome.settlements)
+                rows, stops = settle_until_boundaries(book, columns, rows, outcome.settlements)
             moving = slots[stops]
             if len(stops):
-                yield from _cross_boundaries(book, stops, moving, numbers["ts"][stops], outcome)
+                yield from _cross_boundaries(book, stops, moving, columns.numbers["ts"][stops], outcome)
         if order:
             apply_order(book, order, end, outcome)
     book.release(book.names(touched[book.accounts["seq"][touched] == 0]))  # all that they sent was rejected
@@ -81,7 +81,9 @@ def _cross_boundaries(
         start_panes(book, slots[rolling], ts[rolling])
 
     if (closing := is_open & (ts >= accounts["period_end"][slots])).any():
-        outcome.entries += zip(rows[closing].tolist(), close_periods(book, slots[closing]), strict=True)
+        outcome.entries += zip(
+            rows[closing].tolist(), close_periods(book, slots[closing], outcome.contributions), strict=True
+        )
     news = np.zeros(len(slots), np.bool_)
     if (opening := closing | ~is_open).any():
         news[opening] = open_periods(book, slots[opening], ts[opening])

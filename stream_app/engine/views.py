@@ -7,18 +7,20 @@ from itertools import islice
 import numpy as np
 from msgspec import Struct
 
-from stream_app.engine.exchange import tallies_by_group
 from stream_app.engine.models import seller_models
 from stream_app.engine.outputs import SellerModel
-from stream_app.engine.rules import Rules
+from stream_app.engine.rules import Learning, Rules
 from stream_app.engine.state.accounts import LIVE
 from stream_app.engine.state.book import Book
 from stream_app.engine.state.pieces import Piece
 from stream_app.engine.state.stores import CAP
+from stream_app.engine.windows import totals_since_first
 from stream_app.market.money import MU_ONE
-from stream_app.market.performance import Performance, performance_by_policy
+from stream_app.market.outcomes.measured import Measured
+from stream_app.market.performance import Caution, Performance
 from stream_app.market.policies import NAIVE, SINGLE, PolicyName
-from stream_app.market.sums import exact
+from stream_app.market.sums import LOW, exact
+from stream_app.market.tally import UNSHADOWED
 
 
 class SellerAccount(Struct, frozen=True):
@@ -46,6 +48,9 @@ class SellerAccount(Struct, frozen=True):
     share_deficit_micros: int
     all_time_auctions: int
     all_time_policies: dict[str, Performance]
+    measured: Measured | None
+    warnings: list[Caution]
+    learning: Learning = "bids"
 
 
 class SellerHistory(Struct, frozen=True):
@@ -81,7 +86,7 @@ class Snapshot:
 
     def largest(self, count: int) -> list[tuple[int, str]]:
         """Sellers with their auctions since the first, which unlike revenue compare across currencies."""
-        auctions = np.ascontiguousarray(self._book.ledgers["auctions"][:, NAIVE])
+        auctions = self._book.ledgers["auctions"][:, NAIVE] + self._book.accounts["actuals"][:, UNSHADOWED, LOW]
         count = min(count, int(np.count_nonzero(auctions)))
         slots = np.argpartition(-auctions, count - 1)[:count]
         return list(zip(auctions[slots].tolist(), self._book.names(slots), strict=True))
@@ -91,17 +96,19 @@ class Snapshot:
 
     def history(self, seller: str) -> SellerHistory:
         account = self._book.accounts[self._book.slots[seller]]
-        marks = account["history_marks"]
+        marks = account[
+            "outcome_marks" if self._book.notes["learns_from_outcomes"][self._book.slots[seller]] else "history_marks"
+        ]
         return SellerHistory(kept=int(marks.min()), cap=int(marks[CAP]), mean_cost_micros=round(account["mean_cost"]))
 
     def account(self, seller: str) -> SellerAccount:
         book, slot = self._book, self._book.slots[seller]
         account, ledger = book.accounts[slot], book.ledgers[slot, LIVE]
         revenue, payout, bank = (exact(ledger[name]) for name in ("revenue", "payout", "bank"))
-        (tally,) = exact(tallies_by_group(book.ledgers, np.array([slot]), np.array([0]), 1))
+        totals = totals_since_first(book, seller)
         return SellerAccount(
             seller=seller,
-            **book.terms[book.notes["terms"][slot]]._asdict(),
+            **book.terms[book.notes["terms"][slot]].shown,
             default_cost_micros=int(account["default_cost"]),
             period_start=int(account["period_start"]),
             period_end=int(account["period_end"]),
@@ -117,6 +124,8 @@ class Snapshot:
             bank_micros=bank,
             floor_deficit_micros=exact(ledger["floor_deficit"]),
             share_deficit_micros=bank,
-            all_time_auctions=tally[0],
-            all_time_policies=performance_by_policy(tally),
+            all_time_auctions=totals.auctions,
+            all_time_policies=totals.policies,
+            measured=totals.measured,
+            warnings=totals.warnings,
         )

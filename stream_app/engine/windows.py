@@ -3,16 +3,18 @@
 A late auction counts in the seller's current pane.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
+from msgspec.structs import asdict
 
 from stream_app.engine.outputs import Window
 from stream_app.engine.state.book import Book
-from stream_app.engine.state.stores import CAP, PANES, Arrays, claim_row, kept_rows, place, position_by_age
-from stream_app.market.performance import performance_by_policy
+from stream_app.engine.state.stores import CAP, MEASURED, PANES, Arrays, claim_row, kept_rows, place, position_by_age
+from stream_app.market.performance import Totals, fallback_cautions, totals_of
 from stream_app.market.sums import HIGH, LOW, add, exact
-from stream_app.market.tally import TALLY_SIZE, add_to_tally
+from stream_app.market.tally import FIRST_ACTUAL, FIRST_MEASURE, TALLY_SIZE, add_shadows, add_sums
 from stream_app.support.compiled import Ints, Records, kernel
 
 
@@ -35,19 +37,37 @@ def seller_windows(book: Book, slots: Ints) -> list[Window]:
     starts = ends - np.minimum(book.rules.metrics_window, kept_ms)
     since = np.maximum(starts, book.accounts["currency_since"][slots])
     tallies = exact(_tallies_since(book.accounts, book.ledgers, book.stores, slots, since))
-    columns = zip(book.names(slots), book.terms_at(slots), starts.tolist(), ends.tolist(), tallies, strict=True)
+    fallbacks = book.accounts["fallback"][slots].tolist()
+    columns = zip(
+        book.names(slots), book.terms_at(slots), starts.tolist(), ends.tolist(), tallies, fallbacks, strict=True
+    )
     return [
         Window(
             scope="seller",
             seller=seller,
-            currency=terms.currency,
+            currency=terms.contract.currency,
             window_start=start,
             window_end=end,
-            auctions=tally[0],
-            policies=performance_by_policy(tally),
+            **asdict(seller_totals(tally, fallback)),
         )
-        for seller, terms, start, end, tally in columns
+        for seller, terms, start, end, tally, fallback in columns
     ]
+
+
+def seller_totals(tally: Sequence[int], fallback: int) -> Totals:
+    totals = totals_of(tally)
+    totals.warnings.extend(fallback_cautions(fallback))
+    return totals
+
+
+def totals_since_first(book: Book, seller: str) -> Totals:
+    slots = book.slots_for([seller])
+    return seller_totals(tallies_by_group(book, slots, np.array([0]), 1)[0], int(book.accounts["fallback"][slots[0]]))
+
+
+def tallies_by_group(book: Book, slots: Ints, groups: Ints, group_count: int) -> Any:
+    """Each group's tally since the first auction."""
+    return exact(_tallies_by_group(book.accounts, book.ledgers, book.stores, slots, groups, group_count))
 
 
 @kernel
@@ -56,7 +76,7 @@ def note_tallies(accounts: Records, ledgers: Records, stores: Arrays, slots: Int
         panes, row = claim_row(stores, place(slot, PANES), accounts[slot].pane_marks)
         panes[row] = 0
         panes[row, 0] = starts[seller]
-        add_to_tally(panes[row][1:].reshape(TALLY_SIZE, 2), ledgers[slot])
+        _add_seller(panes[row][1:].reshape(TALLY_SIZE, 2), accounts, ledgers, stores, slot)
 
 
 @kernel
@@ -69,7 +89,24 @@ def _tallies_since(accounts: Records, ledgers: Records, stores: Arrays, slots: I
         if age + 1 < kept_rows(marks) and panes[position_by_age(marks, age + 1), 0] == starts[seller]:
             age += 1  # the currency changed at the very start of a pane
         then = panes[position_by_age(marks, age)][1:].reshape(TALLY_SIZE, 2)
-        add_to_tally(tallies[seller], ledgers[slot])
+        _add_seller(tallies[seller], accounts, ledgers, stores, slot)
         for entry in range(TALLY_SIZE):
             add(tallies[seller, entry], -then[entry, LOW], -then[entry, HIGH])
     return tallies
+
+
+@kernel
+def _tallies_by_group(
+    accounts: Records, ledgers: Records, stores: Arrays, slots: Ints, groups: Ints, group_count: int
+) -> Ints:
+    tallies = np.zeros((group_count, TALLY_SIZE, 2), np.int64)
+    for seller, slot in enumerate(slots):
+        _add_seller(tallies[groups[seller]], accounts, ledgers, stores, slot)
+    return tallies
+
+
+@kernel
+def _add_seller(tally: Ints, accounts: Records, ledgers: Records, stores: Arrays, slot: int) -> None:
+    add_shadows(tally, ledgers[slot])
+    add_sums(tally, FIRST_ACTUAL, accounts[slot].actuals)
+    add_sums(tally, FIRST_MEASURE, stores[place(slot, MEASURED)])

@@ -10,7 +10,6 @@ import math
 import numpy as np
 
 from stream_app.market.money import ALPHA_ONE, MU_ONE
-from stream_app.market.policies import Model
 from stream_app.market.sums import clamped
 from stream_app.support.compiled import Record, inlined
 
@@ -42,9 +41,11 @@ def start_steering(steering: Record, ledger: Record, mu: int, alpha: int) -> Non
 
 
 @inlined
-def steer(steering: Record, ledger: Record, model: Model, alpha: int, shortfall: int, now: int, close: int) -> None:
+def steer(
+    steering: Record, ledger: Record, alpha: int, mean_cost: float, daily: float, shortfall: int, now: int, close: int
+) -> None:
     """Called after each auction that had a model. `shortfall` is its c − s, or 0 if it did not sell."""
-    daily, mean_cost = max(model.auctions_per_day, 1.0), max(model.mean_cost, 1.0)
+    daily, mean_cost = max(daily, 1.0), max(mean_cost, 1.0)
     _note_hours(steering, now // _HOUR_MS)
     observed = discount_at(ledger.mu, alpha) - shortfall / (_SLOPE * mean_cost)
     steering.balance = _fraction(steering.balance + (observed - steering.balance) / (_MEMORY * math.sqrt(daily)))

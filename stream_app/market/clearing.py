@@ -1,14 +1,10 @@
 """A second-price auction with a reserve. First price is the same with the second bid equal to the top bid."""
 
-from typing import TypeVar
-
 import numpy as np
 
-from stream_app.market.money import ABSENT
+from stream_app.market.money import ABSENT, Amount
 from stream_app.support.compiled import Ints, inlined, kernel
 from stream_app.support.packed import Packed, are_equal
-
-Amount = TypeVar("Amount", int, float)  # settling uses exact micros; the search for μ uses floats
 
 
 @inlined

@@ -63,21 +63,26 @@ def revenue_peaks(reserves: Ints, revenues: Ints) -> Ints:
 
 
 @inlined
-def rows_up_to(table: Ints, column: int, limit: int) -> int:
+def rows_up_to(sorted_rows: Ints, column: int, limit: int) -> int:
     """How many rows have a value of at most `limit` in a sorted column."""
-    rows, span = 0, len(table) + 1
+    rows, span = 0, len(sorted_rows) + 1
     while span > 1:  # without a branch, which the processor would guess wrongly half the time
         half = span >> 1
-        rows += half * (table[np.uint64(rows + half - 1), column] <= limit)
+        rows += half * (sorted_rows[np.uint64(rows + half - 1), column] <= limit)
         span -= half
     return rows
 
 
 @inlined
+def step_at(steps: Ints, cost: int) -> int:
+    """The second column of the row that holds this cost. The first row starts at 0."""
+    return int(steps[rows_up_to(steps, FROM_COST, cost) - 1, 1])
+
+
+@inlined
 def best_reserve(curve: Ints, cost: int) -> int:
     """r*(c), which is c itself above every observed bid."""
-    row = rows_up_to(curve, FROM_COST, cost) - 1
-    return max(cost, int(curve[row, RESERVE])) if row >= 0 else cost
+    return max(cost, step_at(curve, cost)) if len(curve) else cost
 
 
 @inlined

@@ -40,7 +40,7 @@ def adopt_mu(ledger: Record, steering: Record, policy: int, fitted_mus: Ints, al
 
 @inlined
 def run_auction(
-    ledger: Record, policy: int, alpha: int, cost: int, top: int, second: int, reserve: int
+    ledger: Record, payout_policy: int, alpha: int, cost: int, top: int, second: int, reserve: int
 ) -> tuple[int, int, int]:
     """Book one auction. Returns its price, its payout and its shortfall c − s, which are 0 if it did not sell."""
     ledger.auctions += 1
@@ -48,7 +48,7 @@ def run_auction(
         return 0, 0, 0
     price = sale_price(second, reserve)
     share = seller_share(price, alpha)
-    payout = payout_for(policy, cost, share, blended(cost, share, ledger.mu), clamped(ledger.bank))
+    payout = payout_for(payout_policy, cost, share, blended(cost, share, ledger.mu), clamped(ledger.bank))
     ledger.sold += 1
     add(ledger.revenue, price)
     add(ledger.payout, payout)

@@ -1,11 +1,26 @@
-"""A tally as people read it: each policy's profit, rates and lift over NAIVE."""
+"""A tally as people read it: the real money, the measured lift, each policy's shadow, and what to be wary of."""
 
+import math
 from collections.abc import Sequence
+from typing import Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 
+from stream_app.market.outcomes.floors import LEVEL_ONE
+from stream_app.market.outcomes.measured import Measured, arm_counts, measured_lift
 from stream_app.market.policies import POLICIES
-from stream_app.market.tally import MEASURE_COUNT
+from stream_app.market.tally import (
+    FIRST_ACTUAL,
+    FIRST_MEASURE,
+    FIRST_PRICED,
+    FLOORED,
+    MEASURE_COUNT,
+    UNDERBID,
+    UNSHADOWED,
+)
+
+_FEWEST_TO_JUDGE = 50
+_UNSAFE = 'The estimated lifts are unsafe: {}. Use adaptive with learning = "outcomes", and read its measured lift.'
 
 
 class Lift(Struct, frozen=True, gc=False):
@@ -32,11 +47,86 @@ class Performance(Struct, frozen=True, gc=False):
     lift: Lift
 
 
+class Actual(Struct, frozen=True, gc=False):
+    """The sums of the settlements themselves. A refund counts once it is paid."""
+
+    auctions: int
+    sold: int
+    revenue_micros: int
+    payout_micros: int
+    fee_micros: int
+
+
+class Caution(Struct, frozen=True, gc=False):
+    code: Literal["floors_hide_bids", "first_price", "holdout_share", "no_arms", "fallback"]
+    message: str
+
+
+class Totals(Struct, frozen=True, gc=False):
+    """`policies` are estimates, over the auctions of sellers that learn from bids. `measured` is over the others'."""
+
+    auctions: int
+    policies: dict[str, Performance]
+    actual: Actual | None = None  # older records lack this, and all that follows
+    measured: Measured | None = None
+    warnings: list[Caution] = field(default_factory=list)
+
+
+def totals_of(tally: Sequence[int]) -> Totals:
+    actuals, measures = tally[FIRST_ACTUAL:FIRST_MEASURE], tally[FIRST_MEASURE:]
+    auctions, sold, revenue, payout = actuals[:UNSHADOWED]
+    return Totals(
+        auctions=tally[0] + actuals[UNSHADOWED],
+        policies=performance_by_policy(tally),
+        actual=Actual(auctions, sold, revenue, payout, revenue - payout),
+        measured=measured_lift(measures),
+        warnings=[*shadow_cautions(tally[0], actuals), *_arm_cautions(actuals[UNSHADOWED], *arm_counts(measures))],
+    )
+
+
+def shadow_cautions(auctions: int, actuals: Sequence[int]) -> list[Caution]:
+    """A few such auctions among many do little harm."""
+    cautions, enough = [], max(_FEWEST_TO_JUDGE, auctions / 10)
+    if actuals[FLOORED] >= enough and actuals[UNDERBID] < actuals[FLOORED] / 100:
+        cause = "almost no bid is below the applied reserve, so buyers seem to be told the floor"
+        cautions.append(Caution("floors_hide_bids", _UNSAFE.format(cause)))
+    if actuals[FIRST_PRICED] >= enough:
+        cautions.append(
+            Caution("first_price", _UNSAFE.format("at first price, buyers shade their bids towards the floor"))
+        )
+    return cautions
+
+
+def fallback_cautions(fallback: int) -> list[Caution]:
+    if not fallback:
+        return []
+    way = f"{min(fallback / LEVEL_ONE, 1):.0%} of the way"
+    return [
+        Caution("fallback", f"The measured lift was clearly below 0, so floors have fallen back {way} to cost-plus.")
+    ]
+
+
+def _arm_cautions(auctions: int, armed: int, held_out: int, expected: float) -> list[Caution]:
+    cautions = []
+    if auctions >= _FEWEST_TO_JUDGE and armed < auctions / 2:
+        message = (
+            f"{1 - armed / auctions:.0%} of the auctions have no arm, and count on neither side of the measured lift."
+        )
+        cautions.append(Caution("no_arms", f"{message} Copy each quote's arm to its auction."))
+    if abs(held_out - expected) > max(4 * math.sqrt(expected + 1), expected / 10):  # neither chance nor rounding
+        message = (
+            f"{held_out / armed:.1%} of the auctions are in the holdout, and the setting is {expected / armed:.1%}."
+        )
+        advice = "The measured lift is unsafe: see that every auction is sent, sold or not, with its quote's arm."
+        cautions.append(Caution("holdout_share", f"{message} {advice}"))
+    return cautions
+
+
 def performance_by_policy(tally: Sequence[int]) -> dict[str, Performance]:
     auctions, naive_sold, naive_revenue, naive_payout, naive_value = tally[: 1 + MEASURE_COUNT]
     naive_profit = naive_revenue - naive_payout
     results: dict[str, Performance] = {}
-    for policy, first in zip(POLICIES, range(1, len(tally), MEASURE_COUNT), strict=True):
+    for policy, first in zip(POLICIES, range(1, FIRST_ACTUAL, MEASURE_COUNT), strict=True):
         sold, revenue, payout, value = tally[first : first + MEASURE_COUNT]
         profit = revenue - payout
         lift = Lift(

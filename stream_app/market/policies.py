@@ -2,9 +2,8 @@
 
 from typing import Literal, NamedTuple, get_args
 
-from stream_app.market.clearing import Amount
 from stream_app.market.curve import best_reserve, best_revenue_reserve
-from stream_app.market.money import effective_cost, grossed_up
+from stream_app.market.money import Amount, capped_reserve, effective_cost, grossed_up
 from stream_app.support.compiled import Ints, inlined
 
 PolicyName = Literal["naive", "single", "refund", "prefix", "hybrid", "adaptive"]
@@ -32,11 +31,6 @@ def reserve_for(policy: int, model: Model, cost: int, mu: int, alpha: int) -> in
     if policy in (SINGLE, HYBRID, ADAPTIVE):
         return capped_reserve(reserve, grossed_up(cost, alpha), best_reserve(model.curve, 0))
     return reserve
-
-
-@inlined
-def capped_reserve(reserve: Amount, grossed_up_cost: Amount, reserve_at_no_cost: Amount) -> Amount:
-    return max(min(grossed_up_cost, reserve), reserve_at_no_cost)
 
 
 @inlined

@@ -1,19 +1,35 @@
 """What every policy has earned, in a form that adds up over sellers and over time."""
 
 from stream_app.market.ledger import TOTALS, refund_due
+from stream_app.market.outcomes.measured import MEASURES
 from stream_app.market.policies import POLICIES, POLICY_COUNT
 from stream_app.market.sums import HIGH, LOW, add
-from stream_app.support.compiled import Ints, Records, kernel
+from stream_app.support.compiled import Ints, Records, inlined, kernel
 
-# A tally is the number of auctions, then these four sums for each policy.
+# A tally has three parts. The first is how many auctions ran in shadow, then these four sums for each policy.
 SOLD, REVENUE, PAYOUT, BUYER_VALUE = range(4)
 MEASURE_COUNT = 4
-TALLY_ENTRIES = ("auctions", *(f"{policy} {measure}" for policy in POLICIES for measure in TOTALS[1:]))
-TALLY_SIZE = len(TALLY_ENTRIES)
+_SHADOWS = ("auctions", *(f"{policy} {measure}" for policy in POLICIES for measure in TOTALS[1:]))
+# The second is real: the sums of the settlements, then counts of the auctions that had no shadows, and of those whose
+# shadows had an applied reserve, had a bid below it too, or were at first price.
+ACTUALS = (
+    "actual auctions",
+    "actual sold",
+    "actual revenue",
+    "actual payout",
+    "unshadowed",
+    "floored",
+    "underbid",
+    "first price",
+)
+ACTUAL_AUCTIONS, ACTUAL_SOLD, ACTUAL_REVENUE, ACTUAL_PAYOUT, UNSHADOWED, FLOORED, UNDERBID, FIRST_PRICED = range(8)
+# The third is what the measured lift is made from.
+TALLY_ENTRIES = (*_SHADOWS, *ACTUALS, *MEASURES)
+TALLY_SIZE, FIRST_ACTUAL, FIRST_MEASURE = len(TALLY_ENTRIES), len(_SHADOWS), len(_SHADOWS) + len(ACTUALS)
 
 
 @kernel
-def add_to_tally(tally: Ints, ledgers: Records) -> None:
+def add_shadows(tally: Ints, ledgers: Records) -> None:
     """Add one seller's ledgers, by policy. The payout includes the refund accrued so far, which is not profit."""
     add(tally[0], ledgers[0].auctions)
     for policy in range(POLICY_COUNT):
@@ -24,3 +40,19 @@ def add_to_tally(tally: Ints, ledgers: Records) -> None:
         add(tally[first + PAYOUT], ledger.payout[LOW], ledger.payout[HIGH])
         add(tally[first + PAYOUT], refund_low, refund_high)
         add(tally[first + BUYER_VALUE], ledger.buyer_value[LOW], ledger.buyer_value[HIGH])
+
+
+@inlined
+def add_sums(tally: Ints, first: int, sums: Ints) -> None:
+    for entry in range(len(sums)):
+        add(tally[first + entry], sums[entry, LOW], sums[entry, HIGH])
+
+
+@inlined
+def count_doubts(actuals: Ints, reserve: int, top: int, second: int, is_first_price: bool) -> None:
+    """What tells whether the log could have shown the shadows how buyers bid."""
+    if reserve > 0:
+        add(actuals[FLOORED], 1)
+        add(actuals[UNDERBID], int(0 < top < reserve or 0 < second < reserve))
+    if is_first_price:
+        add(actuals[FIRST_PRICED], 1)

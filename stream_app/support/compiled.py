@@ -9,9 +9,11 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from stream_app.support.cache import cache_dir
+from stream_app.support.portable import unregistered
 
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
@@ -39,6 +41,8 @@ def interpreted(function: _Function) -> _Function:
 
 
 def _compiled(function: _Function, **options: bool) -> _Function:
+    while unregistered:
+        register_jitable(forceinline=True, error_model="numpy")(unregistered.pop())
     config: Any = numba.config
     users_folder = config.CACHE_DIR
     folder = "checked-kernels" if config.BOUNDSCHECK else "kernels"  # numba's cache does not tell the two apart

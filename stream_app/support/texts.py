@@ -1,5 +1,6 @@
 """A column of text as packed UTF-8. A Python string is made only for a value that someone asks for."""
 
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,10 +8,11 @@ from typing import overload
 
 import numpy as np
 
-from stream_app.support.compiled import Ints, Records, kernel
+from stream_app.support.compiled import Ints, Records, inlined, kernel
 from stream_app.support.packed import Packed, are_equal, concatenated, pack
 
 _MIX = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))  # of SplitMix64
+_CRC_STEPS = np.array([zlib.crc32(bytes([byte]), 0xFFFFFFFF) ^ 0xFFFFFFFF for byte in range(256)])
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,10 @@ class Texts:
     @classmethod
     def of(cls, strings: Iterable[str]) -> "Texts":
         return cls(pack(list(map(str.encode, strings))))
+
+    @classmethod
+    def blank(cls, count: int) -> "Texts":
+        return cls(Packed(np.empty(0, np.uint8), np.zeros(count, np.int64), np.zeros(count, np.int64)))
 
     @classmethod
     def joined(cls, parts: Sequence["Texts"]) -> "Texts":
@@ -49,6 +55,15 @@ class Texts:
         """The different values in order of appearance, and each row's index among them."""
         first_rows, indexes = _distinct(self.packed, self.hashes())
         return list(self[first_rows]), indexes
+
+
+@inlined
+def crc32_of(texts: Packed, row: int) -> int:
+    """The same as `zlib.crc32`, which a kernel cannot call."""
+    crc = 0xFFFFFFFF
+    for at in range(texts.starts[row], texts.ends[row]):
+        crc = _CRC_STEPS[(crc ^ texts.data[at]) & 0xFF] ^ crc >> 8
+    return crc ^ 0xFFFFFFFF
 
 
 @kernel

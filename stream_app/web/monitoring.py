@@ -40,6 +40,7 @@ class _Gauges(Collector):
         yield Gauge("revshare_ready", "1 while the worker is restored and settling", int(self._worker.is_ready))
         yield from self._partitions()
         yield from self._policies()
+        yield from self._measured()
 
     def _partitions(self) -> tuple[Gauge, Gauge]:
         restored = Gauge("revshare_partition_restored", "0 while the partition is being restored", labels=["partition"])
@@ -52,7 +53,9 @@ class _Gauges(Collector):
 
     def _policies(self) -> tuple[Gauge, Gauge]:
         labels = ["currency", "policy"]
-        lift = Gauge("revshare_lift_ratio", "Change over naive in the latest window", labels=[*labels, "measure"])
+        lift = Gauge(
+            "revshare_lift_ratio", "Estimated change over naive in the latest window", labels=[*labels, "measure"]
+        )
         share = Gauge("revshare_revenue_share_ratio", "Part of the revenue kept in the latest window", labels=labels)
         exchange = self._worker.exchange
         for window in exchange.latest_windows(1) if exchange else ():
@@ -63,3 +66,18 @@ class _Gauges(Collector):
                     if value is not None:
                         lift.add_metric([window.currency, policy, measure], value)
         return lift, share
+
+    def _measured(self) -> tuple[Gauge, Gauge]:
+        labels = ["currency", "span", "measure", "bound"]
+        lift = Gauge("revshare_measured_lift_ratio", "Change over the holdout, with its 95% interval", labels=labels)
+        warning = Gauge("revshare_warning", "1 while the latest window has this warning", labels=["currency", "code"])
+        exchange = self._worker.exchange
+        for window in exchange.latest_windows(1) if exchange else ():
+            for caution in window.warnings:
+                warning.add_metric([window.currency, caution.code], 1)
+            for span, measured in (("window", window.measured), ("total", window.total and window.total.measured)):
+                for measure in ("profit", "payout", "revenue") if measured else ():
+                    for bound, value in asdict(getattr(measured, measure)).items():
+                        if value is not None:
+                            lift.add_metric([window.currency, span, measure, bound], value)
+        return lift, warning

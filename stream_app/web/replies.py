@@ -43,7 +43,7 @@ def parameters(request: web.Request, *known: str) -> list[str | None]:
     """Any other is refused: a misspelt `cost` must not get the reserve for the default cost."""
     for name in request.query:
         if name not in known:
-            raise HttpError(400, f"unknown parameter {quoted(name)}; this route takes {' and '.join(known) or 'none'}")
+            raise HttpError(400, f"unknown parameter {quoted(name)}; this route takes {', '.join(known) or 'none'}")
         if len(request.query.getall(name)) > 1:
             raise HttpError(400, f"{name} is given more than once")
     return [request.query.get(name) for name in known]

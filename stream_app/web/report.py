@@ -6,12 +6,12 @@ from collections.abc import Iterable
 
 import numpy as np
 from msgspec import Struct
-from msgspec.structs import replace
 
-from stream_app.engine.models import reserve_micros
+from stream_app.engine.models import as_published
 from stream_app.engine.rejections import Reason
 from stream_app.engine.views import SellerAccount, Snapshot
-from stream_app.market.money import MAX_AMOUNT, MICROS
+from stream_app.market.money import ALPHA_ONE, MAX_AMOUNT, MICROS, grossed_up
+from stream_app.market.quotes import reserve_of
 from stream_app.web.trends import Trend, trends_of
 from stream_app.wire.output.rejections import TopicPosition
 from stream_app.worker.worker import Worker
@@ -78,9 +78,10 @@ def _largest(snapshots: Iterable[Snapshot]) -> list[LargeSeller]:
 
 def _large_seller(snapshot: Snapshot, seller: str) -> LargeSeller:
     model = snapshot.model(seller)
-    untrained = replace(model, curve_costs_micros=[], curve_reserves_micros=[], naive_reserves_micros=[])
+    record = as_published(model)
     usual_cost = snapshot.history(seller).mean_cost_micros or model.default_cost_micros or MICROS
     highest = min(float(f"{_CURVE_SPAN * usual_cost:.1g}"), MAX_AMOUNT * MICROS)  # round, so that the axis holds still
     costs = np.linspace(0, highest, _CURVE_POINTS).astype(np.int64).tolist()
-    reserves, untrained_reserves = ([reserve_micros(each, cost) for cost in costs] for each in (model, untrained))
+    reserves = [reserve_of(record, cost) for cost in costs]
+    untrained_reserves = [grossed_up(cost, round(model.alpha * ALPHA_ONE)) for cost in costs]
     return LargeSeller(snapshot.account(seller), costs, reserves, untrained_reserves)

@@ -3,31 +3,18 @@
 from urllib.parse import unquote
 
 from aiohttp import web
-from msgspec import Struct
 
-from stream_app.engine.models import reserve_micros
-from stream_app.engine.outputs import SellerModel
+from stream_app.engine.models import as_published, first_model
 from stream_app.engine.rejections import Rejection, quoted
-from stream_app.engine.rules import Rules
 from stream_app.kafka.topics import partition_of
-from stream_app.market.money import MICROS
-from stream_app.market.policies import PolicyName
+from stream_app.market.quotes import cost_of, quote_for, reserve_of
 from stream_app.web.peers import Peers
 from stream_app.web.replies import HttpError, json_reply, parameters
 from stream_app.wire.input.amounts import read_micros
+from stream_app.wire.input.fields import read_text
 from stream_app.worker.worker import Worker
 
 _SELLER = "/sellers/{seller:[^/]+}"  # aiohttp's own pattern leaves out names with braces
-
-
-class Quote(Struct, frozen=True):
-    seller: str
-    cost_micros: int
-    reserve_micros: int
-    model: int
-    policy: PolicyName
-    alpha: float
-    currency: str
 
 
 def seller_routes(worker: Worker, peers: Peers) -> list[web.RouteDef]:
@@ -46,13 +33,20 @@ def seller_routes(worker: Worker, peers: Peers) -> list[web.RouteDef]:
         return json_reply(found)
 
     async def reserve(request: web.Request) -> web.Response:
-        seller, cost = _seller_in(request), _cost_in(request)
+        seller, (id, cost, segment) = _seller_in(request), _question_in(request)
         if (reply := await from_elsewhere(request, seller)) is not None:
             return reply
-        model = worker.tables.reserves.get(seller) or _first_model(seller, worker.rules)
-        cost = model.default_cost_micros if cost is None else cost
-        terms = model.policy, model.alpha, model.currency
-        return json_reply(Quote(seller, cost, reserve_micros(model, cost), model.model, *terms))
+        model = worker.tables.reserves.get(seller) or first_model(seller, worker.rules.contract_of(seller))
+        record = as_published(model)
+        cost = cost_of(record, cost, segment)
+        # Without an id there is no lot to draw, and so no arm.
+        answer = (
+            quote_for(record, id, cost, segment)
+            if id
+            else {"reserve_micros": reserve_of(record, cost, segment), "model": model.model}
+        )
+        terms = {"policy": model.policy, "alpha": model.alpha, "currency": model.currency}
+        return json_reply({"seller": seller, "cost_micros": cost, **answer, **terms})
 
     return [web.get(_SELLER, account), web.get(f"{_SELLER}/reserve", reserve)]
 
@@ -66,28 +60,10 @@ def _seller_in(request: web.Request) -> str:
     return seller
 
 
-def _cost_in(request: web.Request) -> int | None:
-    (cost,) = parameters(request, "cost")
+def _question_in(request: web.Request) -> tuple[str | None, int | None, str | None]:
+    """The auction's id, cost and segment."""
+    id, cost, segment = parameters(request, "id", "cost", "segment")
     try:
-        return None if cost is None else read_micros(cost, "cost")
+        return None if id is None else read_text(id, "id"), None if cost is None else read_micros(cost, "cost"), segment
     except Rejection as rejection:
         raise HttpError(400, rejection.message) from None
-
-
-def _first_model(seller: str, rules: Rules) -> SellerModel:
-    """What the seller's first auction will be settled with: the contract, and no history."""
-    contract = rules.contract_of(seller)
-    return SellerModel(
-        seller=seller,
-        model=0,
-        trained_through=None,
-        samples=0,
-        policy=contract.policy,
-        alpha=float(contract.alpha),
-        currency=contract.currency,
-        default_cost_micros=int(contract.default_cost * MICROS),
-        mu={},
-        curve_costs_micros=[],
-        curve_reserves_micros=[],
-        naive_reserves_micros=[],
-    )

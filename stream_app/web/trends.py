@@ -7,8 +7,7 @@ import msgspec
 from msgspec import Struct
 
 from stream_app.engine.exchange import Exchange
-from stream_app.engine.outputs import Totals
-from stream_app.market.performance import Lift
+from stream_app.market.performance import Lift, Totals
 
 _WINDOWS = 96
 

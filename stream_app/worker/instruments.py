@@ -1,16 +1,22 @@
 """What a worker counts and times. Counts move only after a commit."""
 
+import logging
+import time
 from collections import Counter as Tally
 from collections import deque
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, disable_created_metrics
 
-from stream_app.engine.rejections import Reason
+from stream_app.engine.outputs import Outcome
+from stream_app.engine.rejections import Reason, quoted
 from stream_app.wire.output.rejections import Rejected
 from stream_app.worker.settling import Settled
 
+log = logging.getLogger(__name__)
+
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 _RECENT_REJECTIONS = 20
+_SECONDS_BETWEEN_WARNINGS = 600
 
 
 class Instruments:
@@ -26,6 +32,8 @@ class Instruments:
         self._closes = self._counter("periods_closed", "Sellers' periods closed")
         self._forwarded = self._counter("forwarded", "Records sent on to their seller's partition")
         self._rejections = self._counter("rejections", "Records rejected", "reason")
+        self._seller_warnings = self._counter("seller_warnings", "Sellers' windows that ended with a warning", "code")
+        self._quiet_until: dict[str, float] = {}
         for reason in Reason:
             self._rejections.labels(reason.value)
 
@@ -34,9 +42,19 @@ class Instruments:
         self._auctions.inc(settled.outcome.settled)
         self._closes.inc(len(settled.outcome.closes))
         self._forwarded.inc(settled.forwarded)
+        self._warn(settled.outcome)
         self.recent_rejections.extend(settled.rejected)
         for reason, count in Tally(record.reason for record in settled.rejected).items():
             self._rejections.labels(reason.value).inc(count)
+
+    def _warn(self, outcome: Outcome) -> None:
+        """Each kind of warning is logged now and then, for one seller. Every seller's are on the metrics topic."""
+        for _, window in outcome.windows:
+            for caution in window.warnings:
+                self._seller_warnings.labels(caution.code).inc()
+                if time.monotonic() >= self._quiet_until.get(caution.code, 0):
+                    self._quiet_until[caution.code] = time.monotonic() + _SECONDS_BETWEEN_WARNINGS
+                    log.warning("Seller %s: %s", quoted(window.seller), caution.message)
 
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
         return Counter(f"revshare_{name}", meaning, labels, registry=self.registry)

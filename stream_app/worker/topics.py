@@ -47,9 +47,9 @@ class Topics(Layout):
 
 def changelog_of(part: str) -> Topic:
     """Where a part of the state is stored."""
-    return TABLE_CHANGELOGS[
-        "reserves" if part in ("curve", "revenue_peaks") else "history" if part == "history" else "accounts"
-    ]
+    if part in ("curve", "revenue_peaks", "cost_levels", "segments"):
+        return Topic.RESERVES_CHANGELOG
+    return Topic.HISTORY_CHANGELOG if part in ("history", "outcomes") else Topic.ACCOUNTS_CHANGELOG
 
 
 async def provision(deployment: Deployment, wanted: Collection[Topic] = tuple(Topic)) -> Topics:

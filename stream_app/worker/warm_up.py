@@ -4,7 +4,6 @@ import msgspec
 import numpy as np
 
 from stream_app.engine.inputs import Close
-from stream_app.engine.models import reserve_micros
 from stream_app.engine.periods import DAY_MS
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
@@ -18,14 +17,15 @@ from stream_app.worker.restore import rebuilt_book
 
 
 def warm_up() -> None:
-    rules = Rules(min_history=1)
+    rules = Rules.model_validate({"min_history": 1, "sellers": {"o": {"policy": "adaptive", "learning": "outcomes"}}})
     bids = [{"buyer": "b", "price": 1}]
-    values = [msgspec.json.encode({"id": n, "seller": "s", "ts": n * DAY_MS // 2, "bids": bids}) for n in range(2)]
-    values[0] = values[0].replace(b'"id":0', b'"id":"0"')  # one record for each of the decoder's two paths
+    auctions = ({"id": n, "seller": seller, "ts": n * DAY_MS // 2, "bids": bids} for n in range(2) for seller in "so")
+    values = list(map(msgspec.json.encode, auctions))
+    values[0] = values[0].replace(b'"id":0', b'"id":"0"')  # a record for each of the decoder's two paths
     book, decoded = Book(rules), decode([*values, close_record(Close())], DAY_MS)
     outcome = step_in_place(book, decoded)
     list(record_batches(settlement_keys(outcome), settlement_values(outcome), np.zeros(1, np.int64)))
     latest: dict[bytes, bytes] = {}
-    for keys, stored in map(changelog_records, [*book.export_changes(), Checkpoint(0, 1, 1).piece()]):
+    for keys, stored in map(changelog_records, [*book.export_changes(), Checkpoint(0, 1, len(book)).piece()]):
         latest.update(zip(keys.unpacked(), stored.unpacked(), strict=True))
-    reserve_micros(rebuilt_book(rules, latest)[1].model("s"), 0)
+    rebuilt_book(rules, latest)[1].account("s")

@@ -74,10 +74,10 @@ def test_the_example_records_settle_as_shown():
 
 def test_the_function_for_auction_servers_gives_the_workers_reserve():
     namespace = {}
-    exec(blocks("topics", "python")[0], namespace)
+    exec(blocks("quotes", "python")[0], namespace)
     for model in settle(market(1), settings(alpha=0.123457)).reserves:
         for cost in (0, 1, 400_001, 850_000, 1_700_000, 10**14, *model["curve_costs_micros"]):
-            assert namespace["reserve"](model, cost) == reserve_micros(model, cost=Decimal(cost) / 10**6)
+            assert namespace["quote"](model, "a", cost)[0] == reserve_micros(model, cost=Decimal(cost) / 10**6)
 
 
 def test_every_reason_and_limit_is_listed():

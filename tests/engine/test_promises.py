@@ -97,7 +97,10 @@ def test_a_policy_pays_what_its_shadow_pays(policy):
 def test_an_applied_reserve_leaves_the_shadows_alone():
     auctions = market(5, applied=0.5)
     unstated = [{key: value for key, value in each.items() if key != "reserve"} for each in auctions]
-    assert run(auctions, **settings()).exchange_windows == run(unstated, **settings()).exchange_windows
+    stated, own = (
+        [each["policies"] for each in run(log, **settings()).exchange_windows] for log in (auctions, unstated)
+    )
+    assert stated == own
 
 
 def test_an_absent_cost_is_the_contracts_and_an_explicit_zero_is_zero():

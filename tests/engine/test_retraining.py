@@ -1,16 +1,14 @@
 from fractions import Fraction
 
-import msgspec
 import pytest
 
 from stream_app.engine import retraining
 from stream_app.engine.inputs import Batch
-from stream_app.engine.models import reserve_micros
-from stream_app.engine.outputs import SellerModel
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import step_in_place
 from stream_app.logs.synthetic import Market, market_auctions
+from stream_app.market.quotes import reserve_of
 from tests.market import reference
 from tests.markets import DAY, HOUR, MINUTE, MONDAY, POLICIES, auction, market, run, settings
 
@@ -62,11 +60,9 @@ def test_each_reserve_is_the_brute_force_one_for_the_history_before_its_boundary
 
 def test_the_published_model_gives_the_reserve_that_the_engine_uses():
     result = run(market(1, sellers=POLICIES[:5]), **settings(alpha=0.123457))
-    models = {(model["seller"], model["model"]): msgspec.convert(model, SellerModel) for model in result.models}
+    models = {(model["seller"], model["model"]): model for model in result.models}
     for record in result.auctions:
-        assert (
-            reserve_micros(models[record["seller"], record["model"]], record["cost_micros"]) == record["reserve_micros"]
-        )
+        assert reserve_of(models[record["seller"], record["model"]], record["cost_micros"]) == record["reserve_micros"]
 
 
 def test_a_busy_seller_is_trained_on_an_even_sample_of_its_whole_history():

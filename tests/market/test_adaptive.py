@@ -6,12 +6,13 @@ import pytest
 from scripts.evaluation.adaptive_profits import frozen_profits
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import Batch, Close
-from stream_app.engine.models import reserve_micros, steered_models
+from stream_app.engine.models import as_published, steered_models
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import step_in_place
 from stream_app.logs.synthetic import market_auctions
 from stream_app.logs.synthetic_market import Market
+from stream_app.market.quotes import reserve_of
 from stream_app.market.sums import LOW
 
 RULES = Rules(period="day", contract={"policy": "adaptive"})
@@ -65,7 +66,7 @@ def test_the_latest_published_model_gives_the_next_reserve():
         (latest,) = steered_models(book) or [latest]
         outcome = step_in_place(book, Batch.of(auctions[row : row + 1]))
         latest = outcome.models[-1][1] if outcome.models else latest
-        assert reserve_micros(latest, auctions.numbers["cost"][row]) == outcome.settlements["reserve"][0]
+        assert reserve_of(as_published(latest), int(auctions.numbers["cost"][row])) == outcome.settlements["reserve"][0]
         mus.add(latest.mu["adaptive"])
     assert len(mus) > 20
 

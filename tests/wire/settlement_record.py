@@ -1,10 +1,12 @@
 """What the kernel in `wire.settlements` must write, as a struct to compare with."""
 
-from stream_app.engine.outputs import Published
+from msgspec import Struct
+
+from stream_app.engine.rules import Learning
 from stream_app.market.policies import PolicyName
 
 
-class Settlement(Published, frozen=True, kw_only=True, tag="auction", tag_field="type"):
+class Settlement(Struct, frozen=True, kw_only=True, omit_defaults=True, tag="auction", tag_field="type"):
     """One accepted auction, sold or not. `late` means that its own period had closed, so it counts in `period`."""
 
     seller: str
@@ -25,3 +27,7 @@ class Settlement(Published, frozen=True, kw_only=True, tag="auction", tag_field=
     payout_micros: int
     fee_micros: int
     bank_micros: int
+    format: int
+    learning: Learning = "bids"
+    segment: str = ""
+    arm: str = ""

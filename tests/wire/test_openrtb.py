@@ -37,9 +37,9 @@ def refusal(envelope):
 REQUEST, RESPONSE = exchange()["request"], response("dsp", 2)
 
 
-def test_the_defaults_are_second_price_a_floor_of_zero_and_dollars():
+def test_the_defaults_are_the_contracts_pricing_a_floor_of_zero_and_dollars():
     assert parts(exchange(responses=[RESPONSE])) == [
-        Auction("r:1", "pub", MONDAY, [Bid("dsp", 2)], cost=0, pricing="second", currency="USD")
+        Auction("r:1", "pub", MONDAY, [Bid("dsp", 2)], cost=0, pricing=None, currency="USD")
     ]
 
 

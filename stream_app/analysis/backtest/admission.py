@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_app.analysis.backtest.sample import Sample
-from stream_app.engine.inputs import Auctions
+from stream_app.engine.inputs import FIRST_PRICE, UNSTATED_PRICING, Auctions
 from stream_app.engine.rejections import Rejection
-from stream_app.engine.rules import Rules
+from stream_app.engine.rules import Contract, Rules
 from stream_app.engine.settle import screen
 from stream_app.engine.state.book import Book
 from stream_app.market.money import ABSENT, MICROS
-from stream_app.support.compiled import Ints
+from stream_app.market.performance import Caution, shadow_cautions
+from stream_app.market.sums import exact
+from stream_app.market.tally import ACTUALS, count_doubts
+from stream_app.support.compiled import Ints, Records, kernel
 
 _SLOT, _TS, _COST, _TOP, _SECOND = range(5)
 
@@ -31,6 +34,7 @@ class Admission:
         self.rules = rules
         self.rejected: Counter[str] = Counter()  # by reason
         self._book = Book(rules)
+        self._doubts = np.zeros((len(ACTUALS), 2), np.int64)
         self._slots: dict[str, int] = {}
         self._parts: list[Ints] = [np.empty((5, 0), np.int64)]
 
@@ -39,14 +43,16 @@ class Admission:
         sellers, seller_of_row = auctions.sellers.distinct
         numbers, rejections = auctions.numbers, screen(self._book, auctions)
         slots = np.array([self._slots.setdefault(seller, len(self._slots)) for seller in sellers], np.int64)
-        default_costs = np.array(
-            [int(self.rules.contract_of(each).default_cost * MICROS) for each in sellers], np.int64
+        costs, seconds = _as_contracts_read(
+            auctions, list(map(self.rules.contract_of, sellers)), seller_of_row, self._doubts
         )
-        costs = np.where(numbers["cost"] == ABSENT, default_costs[seller_of_row], numbers["cost"])
-        columns = np.stack([slots[seller_of_row], numbers["ts"], costs, numbers["top"], numbers["second"]])
+        columns = np.stack([slots[seller_of_row], numbers["ts"], costs, numbers["top"], seconds])
         self._parts.append(np.delete(columns, [row for row, _ in rejections], axis=1))
         self.rejected.update(rejection.reason.value for _, rejection in rejections)
         return rejections
+
+    def warnings(self) -> list[Caution]:
+        return shadow_cautions(sum(part.shape[1] for part in self._parts), exact(self._doubts))
 
     def times(self) -> Ints:
         return np.concatenate([part[_TS] for part in self._parts])
@@ -64,3 +70,25 @@ class Admission:
             yield Seller(names[slot], str(currencies[slot]), everything[rows])
         for currency in np.unique(currencies[~trained & (after > 0)]):
             yield Seller(None, str(currency), everything[(~trained & (currencies == currency))[slots]])
+
+
+def _as_contracts_read(
+    auctions: Auctions, contracts: list[Contract], contract_of_row: Ints, doubts: Ints
+) -> tuple[Ints, Ints]:
+    """Each auction's cost and second bid. Counts what makes shadows unsafe into `doubts`."""
+    numbers = auctions.numbers
+    costs = np.array([int(each.default_cost * MICROS) for each in contracts], np.int64)[contract_of_row]
+    if any(each.segment_costs for each in contracts):
+        for row, (index, segment) in enumerate(zip(contract_of_row.tolist(), auctions.segments, strict=True)):
+            costs[row] = contracts[index].segment_costs.get(segment, contracts[index].default_cost) * MICROS
+    by_default = np.array([each.pricing == "first" for each in contracts], np.bool_)[contract_of_row]
+    is_first_price = np.where(numbers["pricing"] == UNSTATED_PRICING, by_default, numbers["pricing"] == FIRST_PRICE)
+    seconds = np.where(is_first_price, np.maximum(numbers["top"], 0), numbers["second"])
+    _count_doubts(doubts, np.ascontiguousarray(numbers), seconds, is_first_price)
+    return np.where(numbers["cost"] == ABSENT, costs, numbers["cost"]), seconds
+
+
+@kernel
+def _count_doubts(doubts: Ints, auctions: Records, seconds: Ints, is_first_price: Records) -> None:
+    for row, auction in enumerate(auctions):
+        count_doubts(doubts, auction.reserve, auction.top, seconds[row], is_first_price[row])

@@ -9,7 +9,7 @@ from stream_app.market.adaptive import STEERING, steer
 from stream_app.market.ledger import TOTALS, adopt_mu, new_ledgers, refund_due, run_auction
 from stream_app.market.policies import ADAPTIVE, POLICY_COUNT, Model, reserve_for
 from stream_app.market.sums import BASE, clamped, exact
-from stream_app.market.tally import TALLY_SIZE, add_to_tally
+from stream_app.market.tally import FIRST_ACTUAL, add_shadows
 from stream_app.support.compiled import Floats, Ints, Records, kernel
 
 
@@ -83,7 +83,7 @@ def _run(
         reserve = reserve_for(policy, model, cost, ledger.mu, alpha)
         _, _, shortfall = run_auction(ledger, policy, alpha, cost, tops[row], seconds[row], reserve)
         if policy == ADAPTIVE and len(model.curve):
-            steer(steering[0], ledger, model, alpha, shortfall, times[row], close)
+            steer(steering[0], ledger, alpha, model.mean_cost, model.auctions_per_day, shortfall, times[row], close)
 
 
 @kernel
@@ -99,7 +99,7 @@ def _replay(
     close: int,
     ends: Ints,
 ) -> tuple[Ints, Floats, Ints]:
-    tallies = np.zeros((len(ends), TALLY_SIZE, 2), np.int64)
+    tallies = np.zeros((len(ends), FIRST_ACTUAL, 2), np.int64)
     banks, adaptive_mus = np.empty((len(ends), POLICY_COUNT)), np.empty(len(ends), np.int64)
     start = 0
     for part, end in enumerate(ends):
@@ -108,6 +108,6 @@ def _replay(
             _run(ledgers, steering, policy, model, alpha, costs[rows], tops[rows], seconds[rows], times[rows], close)
             refund_low, refund_high = refund_due(ledgers[policy])
             banks[part, policy] = clamped(ledgers[policy].bank) + refund_low + refund_high * float(BASE)
-        add_to_tally(tallies[part], ledgers)
+        add_shadows(tallies[part], ledgers)
         adaptive_mus[part], start = ledgers[ADAPTIVE].mu, end
     return tallies, banks, adaptive_mus

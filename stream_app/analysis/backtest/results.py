@@ -3,7 +3,7 @@
 import msgspec
 from msgspec import Struct
 
-from stream_app.market.performance import Performance
+from stream_app.market.performance import Caution, Performance
 
 Interval = tuple[float, float] | None
 
@@ -97,6 +97,7 @@ class Backtest(Struct, frozen=True):
     cost_scale: float
     pinned_mu: float | None
     rejected: dict[str, int]
+    warnings: list[Caution]
     traces: list[Trace]
 
     def totals(self, alpha: float, currency: str | None = None) -> dict[str, Result]:

@@ -63,6 +63,7 @@ def backtest_admitted(
         cost_scale=options.cost_scale,
         pinned_mu=options.mu,
         rejected=dict(admission.rejected),
+        warnings=admission.warnings(),
         traces=[trace for total in totals.values() for trace in total.traces],
     )
 

@@ -1,16 +1,32 @@
 """The state of a set of sellers, in arrays indexed by each seller's slot."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from stream_app.engine.inputs import currency_code
 from stream_app.engine.rules import Rules
-from stream_app.engine.state.accounts import LIVE, SELLER, TERMS_FIELDS, Terms
+from stream_app.engine.state.accounts import LIVE, SELLER, TERMS_FIELDS
 from stream_app.engine.state.ids import NO_INDEX
 from stream_app.engine.state.pieces import ACCOUNTS, Piece, cut_words, paste_words, written_chunks
-from stream_app.engine.state.stores import CAP, RING_COUNT, STORE_COUNT, STORES, WRITTEN, Store, fill_arrays, new_arrays
-from stream_app.market.money import MU_ONE
+from stream_app.engine.state.stores import (
+    CAP,
+    NO_ROWS,
+    RING_COUNT,
+    STORE_COUNT,
+    STORES,
+    TERMS,
+    WRITTEN,
+    Store,
+    fill_arrays,
+    new_arrays,
+    replace_store,
+    stores_of,
+    text_of,
+)
+from stream_app.engine.state.terms import Terms, salt_of, segment_costs
+from stream_app.market.money import ALPHA_ONE, MU_ONE
 from stream_app.support.compiled import Ints, Records
 from stream_app.support.errors import UnusableState
 from stream_app.support.packed import pack
@@ -20,6 +36,11 @@ from stream_app.support.texts import Texts
 _NOTES = np.dtype(
     [
         ("terms", np.int64),  # an index into the book's
+        # From those terms, for kernels:
+        ("learns_from_outcomes", np.int64),
+        ("holdout", np.int64),
+        ("is_first_price", np.int64),
+        ("salt", np.int64),
         ("next_currency", np.int64),  # of the period that would open next
         ("announced_mu", np.int64),  # of the last model that was published
         # Since the last export:
@@ -29,7 +50,6 @@ _NOTES = np.dtype(
         ("written", np.int64, (RING_COUNT,)),
     ]
 )
-_NO_ROWS = tuple(np.empty((0, len(store.columns)), np.int64) for store in STORES)
 
 
 class Book:
@@ -39,10 +59,11 @@ class Book:
         self.rules = rules
         self.slots: dict[str, int] = {}
         self.terms: list[Terms] = []
-        self.stores, self.id_indexes = new_arrays(_NO_ROWS[0]), new_arrays(NO_INDEX)
+        self.segment_costs = new_arrays(NO_ROWS[0])  # for each of the terms
+        self.stores, self.id_indexes = new_arrays(NO_ROWS[0]), new_arrays(NO_INDEX)
         self._names: list[str] = []
         self._free: list[int] = []
-        self._terms_index: dict[tuple[int, ...], int] = {}
+        self._terms_index: dict[tuple[Any, ...], int] = {}
         self._use(np.zeros(2, SELLER), np.zeros(2, _NOTES))  # numba would compile anew for an array of one
 
     def __len__(self) -> int:
@@ -67,7 +88,7 @@ class Book:
     def adopt(self, pieces: Iterable[Piece]) -> None:
         """Take whole sellers, and prove that no part of them is missing."""
         by_part = {piece.part: piece for piece in pieces}
-        slots = self._adopt_accounts(by_part[ACCOUNTS]) if ACCOUNTS in by_part else np.zeros(0, np.int64)
+        slots = self._adopt_accounts(by_part.get(ACCOUNTS))
         for index, store in enumerate(STORES):
             piece = by_part.get(store.name, Piece(store.name, pack([]), slots[:0], slots[:0], slots[:0]))
             owners, rows = self._owners_and_rows(piece, store)
@@ -79,6 +100,7 @@ class Book:
             fits = (odd_words == 0) & (piece.chunks * store.chunk_rows + whole_rows <= rows[owners])
             require_stored(is_whole.all() and fits.all(), store.name.replace("_", " "))
             self._paste(index, piece, owners, rows)
+        self.refresh_terms(slots)
         self._note_saved(slots)
 
     def release(self, sellers: Iterable[str]) -> None:
@@ -89,11 +111,11 @@ class Book:
     def mirror(self, pieces: Iterable[Piece]) -> None:
         """Follow another book's exports, all but its rings. That is enough to answer questions, and not to settle."""
         by_part = {piece.part: piece for piece in pieces}
-        if ACCOUNTS in by_part:
-            self._adopt_accounts(by_part[ACCOUNTS])
+        slots = self._adopt_accounts(by_part.get(ACCOUNTS))
         for index, store in enumerate(STORES):
             if not store.marks and (piece := by_part.get(store.name)):
                 self._paste(index, piece, *self._owners_and_rows(piece, store))
+        self.refresh_terms(slots)
 
     def slots_for(self, sellers: list[str]) -> Ints:
         """Each seller's slot. One that is new gets an empty account."""
@@ -110,12 +132,32 @@ class Book:
         return map(self.terms.__getitem__, self.notes["terms"][slots].tolist())
 
     def refresh_terms(self, slots: Ints) -> None:
-        keys = self.accounts[TERMS_FIELDS][slots].tolist()
-        for key in dict.fromkeys(keys):
-            if key not in self._terms_index:
-                self._terms_index[key] = len(self.terms)
-                self.terms.append(Terms.of(*key))
-        self.notes["terms"][slots] = [self._terms_index[key] for key in keys]
+        """Derive what kernels need from the terms that these sellers have stored."""
+        texts = (
+            map(text_of, stores_of(self.stores, slots, TERMS))
+            if (self.accounts["holds"][slots] >> TERMS & 1).any()
+            else [b""] * len(slots)
+        )
+        keys = list(zip(self.accounts[TERMS_FIELDS][slots].tolist(), texts, strict=True))
+        indexes = np.array(
+            [self._terms_index[key] if key in self._terms_index else self._new_terms(key) for key in keys], np.int64
+        )
+        is_new = self.notes["terms"][slots] != indexes
+        for slot, index in zip(slots[is_new].tolist(), indexes[is_new].tolist(), strict=True):
+            terms = self.terms[index]
+            salt = salt_of(self._names[slot], terms.contract) if terms.learns_from_outcomes else 0
+            holdout, is_first_price = int(terms.contract.holdout * ALPHA_ONE), terms.contract.pricing == "first"
+            _as_words(self.notes)[slot, :5] = index, terms.learns_from_outcomes, holdout, is_first_price, salt
+
+    def replace(self, slot: int, store: int, rows: Ints | None = None) -> None:
+        """A store that is no ring. Without `rows` it is emptied."""
+        replace_store(self.stores, self.accounts, self.notes, slot, store, NO_ROWS[store] if rows is None else rows)
+
+    def _new_terms(self, key: tuple[tuple[int, int, int, int, int, int], bytes]) -> int:
+        index = self._terms_index[key] = len(self.terms)
+        self.terms.append(terms := Terms.of(*key[0], key[1]))
+        fill_arrays(self.segment_costs, np.array([index]), (segment_costs(terms.contract),))
+        return index
 
     def _add(self, sellers: list[str]) -> None:
         fresh = range(len(self._names), len(self._names) + len(sellers) - len(self._free))
@@ -128,9 +170,10 @@ class Book:
             self._use(*(_resized(each, len(self._names) * 3 // 2) for each in (self._rows, self.notes)))
         slots, rules = self.slots_for(sellers), self.rules
         self._clear(slots)
-        self.ledgers["mu"][slots] = MU_ONE
+        self.ledgers["mu"][slots], self.notes["terms"][slots] = MU_ONE, -1
         self.accounts["id_marks"][slots, CAP] = rules.remembered_ids
         self.accounts["history_marks"][slots, CAP] = rules.history_cap
+        self.accounts["outcome_marks"][slots, CAP] = rules.history_cap
         self.accounts["pane_marks"][slots, CAP] = rules.metrics_window // rules.metrics_step
         self.notes["next_currency"][slots] = [currency_code(rules.contract_of(each).currency) for each in sellers]
 
@@ -140,7 +183,7 @@ class Book:
 
     def _clear(self, slots: Ints) -> None:
         _as_words(self._rows)[slots] = _as_words(self.notes)[slots] = 0
-        fill_arrays(self.stores, slots, _NO_ROWS)
+        fill_arrays(self.stores, slots, NO_ROWS)
         fill_arrays(self.id_indexes, slots, (NO_INDEX,))
 
     def _pieces(self, slots: Ints, saved: Records) -> list[Piece]:
@@ -164,11 +207,12 @@ class Book:
         for index, store in enumerate(STORES[:RING_COUNT]):
             self.notes["written"][slots, index] = self.accounts[store.marks][slots, WRITTEN]
 
-    def _adopt_accounts(self, piece: Piece) -> Ints:
+    def _adopt_accounts(self, piece: Piece | None) -> Ints:
+        if piece is None:
+            return np.zeros(0, np.int64)
         slots = self.slots_for(list(Texts(piece.sellers)))
         _as_words(self._rows)[slots] = piece.words.reshape(len(slots), -1)
         self.notes["announced_mu"][slots] = self.ledgers["mu"][slots, LIVE]
-        self.refresh_terms(slots)
         return slots
 
     def _owners_and_rows(self, piece: Piece, store: Store) -> tuple[Ints, Ints]:

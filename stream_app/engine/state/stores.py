@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.typed import List
 
+from stream_app.engine.rules import MAX_SEGMENT_BYTES
 from stream_app.market.tally import TALLY_ENTRIES
 from stream_app.support.compiled import Ints, Records, inlined, kernel
 
@@ -31,11 +32,19 @@ STORES = (
     Store("ids", ("hash",), "id_marks", 32),
     Store("panes", ("start", *_TALLY_WORDS), "pane_marks", 1),  # the seller's tally as each metrics step began
     Store("history", ("ts", "cost", "top", "second"), "history_marks", 16),
+    Store("outcomes", ("ts", "cost", "floor", "price", "segment"), "outcome_marks", 16),  # in place of the history
+    # The models: the first two from bids, or the first and the next two from outcomes.
     Store("curve", ("from_cost", "reserve")),
     Store("revenue_peaks", ("reserve",)),
+    Store("cost_levels", ("from_cost", "level")),
+    Store("segments", ("hash", "level", "length", *(f"name {word}" for word in range(MAX_SEGMENT_BYTES // 8)))),
+    Store("measures", ("high", "low")),
+    Store("terms", ("text",)),  # what the account's own fields do not hold, as JSON
 )
 STORE_COUNT = len(STORES)
-IDS, PANES, HISTORY, CURVE, REVENUE_PEAKS = range(STORE_COUNT)
+IDS, PANES, HISTORY, OUTCOMES, CURVE, REVENUE_PEAKS, COST_LEVELS, SEGMENTS, MEASURED, TERMS = range(STORE_COUNT)
+MODEL_STORES = (CURVE, REVENUE_PEAKS, COST_LEVELS, SEGMENTS)
+NO_ROWS = tuple(np.empty((0, len(store.columns)), np.int64) for store in STORES)
 RING_COUNT = sum(store.marks is not None for store in STORES)  # they come first
 
 
@@ -112,3 +121,12 @@ def extend_arrays(arrays: Arrays, more: Arrays) -> None:
 @kernel
 def stores_of(stores: Arrays, slots: Ints, store: int) -> list[Ints]:
     return [stores[place(slot, store)] for slot in slots]
+
+
+def text_rows(text: bytes) -> Ints:
+    """JSON as a store. The padding is white space."""
+    return np.frombuffer(bytearray(text + b" " * (-len(text) % 8)), "<i8").reshape(-1, 1)
+
+
+def text_of(rows: Ints) -> bytes:
+    return rows.astype("<i8").tobytes()

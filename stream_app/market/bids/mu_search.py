@@ -7,8 +7,8 @@ import numpy as np
 
 from stream_app.market.clearing import sale_price, sells
 from stream_app.market.curve import FROM_COST, RESERVE, rows_up_to
-from stream_app.market.money import MU_ONE, blended, effective_cost, grossed_up, seller_share
-from stream_app.market.policies import HYBRID, POLICY_COUNT, PREFIX, REFUND, capped_reserve, payout_for
+from stream_app.market.money import MU_ONE, blended, capped_reserve, effective_cost, grossed_up, seller_share
+from stream_app.market.policies import HYBRID, POLICY_COUNT, PREFIX, REFUND, payout_for
 from stream_app.support.compiled import Floats, Ints, inlined, kernel
 
 _COARSE_STEP, _FINE_STEP = 20, 2

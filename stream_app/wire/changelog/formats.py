@@ -66,14 +66,47 @@ _FORMAT_2 = _FORMAT_1 | {"accounts": Form(b"a", np.dtype([("account", _ACCOUNT_2
 _ACCOUNT_3 = _row("""
     seq clock is_open period_kind period_start period_end policy alpha currency default_cost currency_since pane_end
     next_training model trained_through samples mean_cost:f8 auctions_per_day:f8 volume:f8 exposure_ms:f8
-    exposed_through id_marks:2i8 history_marks:2i8 pane_marks:2i8 holds""")
+    exposed_through id_marks:2i8 history_marks:2i8 pane_marks:2i8 outcome_marks:2i8 actuals:(8,2)i8 recent:(2,3)f8
+    fallback holds""")
 _LEDGER_3 = _row("auctions sold revenue:2i8 payout:2i8 buyer_value:2i8 bank:2i8 floor_deficit:2i8 mu")
 _STEERING_3 = _row("hours hour balance:f8 by_hour:24i2")
 _SELLER_3 = np.dtype([("account", _ACCOUNT_3), ("ledgers", _LEDGER_3, 7), ("steering", _STEERING_3, 2)])
-_FORMAT_3 = _FORMAT_2 | {"accounts": Form(b"a", _SELLER_3)}
+_ACTUALS_3 = (
+    "actual auctions",
+    "actual sold",
+    "actual revenue",
+    "actual payout",
+    "unshadowed",
+    "floored",
+    "underbid",
+    "first price",
+)
+_SIDE_3 = (
+    "n",
+    "w",
+    "ww",
+    *(f"{each} {sum}" for each in ("profit", "payout", "revenue") for sum in ("wy", "wwy", "wwyy")),
+)
+_TALLY_3 = (
+    *_TALLY_1,
+    *_ACTUALS_3,
+    *(f"{side} {sum}" for side in ("quoted", "holdout") for sum in _SIDE_3),
+    "expected holdout",
+)
+_FORMAT_3 = _FORMAT_2 | {
+    "accounts": Form(b"a", _SELLER_3),
+    "panes": Form(b"p", _tally(_TALLY_3), 1),
+    "outcomes": Form(b"o", _row("ts cost floor price segment"), 16),
+    "cost_levels": Form(b"l", _row("from_cost level")),
+    "segments": Form(
+        b"s", np.dtype([*_row("hash level length").descr, *((f"name {word}", "i8") for word in range(16))])
+    ),
+    "measures": Form(b"m", _row("high low")),
+    "terms": Form(b"t", _row("text")),
+}
 
 FORMATS = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3}
-TALLIES = {1: _TALLY_1, 2: _TALLY_1, 3: _TALLY_1}  # the entries of the rollup's records
+TALLIES = {1: _TALLY_1, 2: _TALLY_1, 3: _TALLY_3}  # the entries of the rollup's records
 STATE_FORMAT = max(FORMATS)
 
 
@@ -111,7 +144,8 @@ def _accounts_to_3(old: Records, new: Records) -> None:
     """The steering starts from the μ in use, and learns the day afresh."""
     was, account, steering = old["account"], new["account"], new["steering"]
     account["auctions_per_day"] = was["auctions_per_period"] * 86_400_000 / (was["period_end"] - was["period_start"])
-    account["holds"] = np.where(was["model"] > 0, 0b11000, 0)  # the curve and the revenue peaks
+    account["holds"] = np.where(was["model"] > 0, 0b110000, 0)  # the curve and the revenue peaks
+    account["outcome_marks"][:, 1] = was["history_marks"][:, 1]
     steered = old["ledgers"][:, 5:]  # adaptive's shadow, and the ledger that pays
     kept = steered["mu"] * np.maximum(was["alpha"], 1)[:, np.newaxis] / 1e6
     steering["hours"], steering["balance"] = steered["steering"] > 0, kept / (1000 - steered["mu"] + kept)

@@ -61,6 +61,7 @@ def stored_pieces(latest: Mapping[bytes, bytes]) -> tuple[list[Piece], Checkpoin
 def _piece(part: str, keys_by_version: Mapping[int, list[bytes]], latest: Mapping[bytes, bytes]) -> Piece:
     all_words, all_sizes = [], []
     for version, keys in keys_by_version.items():
+        require_stored(part in FORMATS[version], part)
         layout, (words, sizes) = FORMATS[version][part].row, _words(pack([latest[key] for key in keys]))
         rows, odd_words = np.divmod(sizes, layout.itemsize // 8)
         require_stored(not odd_words.any() and (part not in (ACCOUNTS, "checkpoint") or (rows == 1).all()), part)

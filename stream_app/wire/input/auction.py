@@ -27,5 +27,8 @@ class Auction(Struct, gc=False, omit_defaults=True):
     bids: Annotated[list[Bid], Meta(max_length=MAX_BIDS)]
     cost: Price | None = None
     reserve: Price | None = None
-    pricing: Pricing = "second"
+    pricing: Pricing | None = None
     currency: Annotated[str, Meta(pattern=r"^[A-Z]{3}$", max_length=3)] | None = None
+    # Older producers may use these two names for anything, so no value is a fault: see `label_of`.
+    segment: object = None
+    arm: object = None

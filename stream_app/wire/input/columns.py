@@ -7,7 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stream_app.engine.inputs import AUCTION, UNSTATED_CURRENCY, Auctions, currency_code
+from stream_app.engine.inputs import (
+    AUCTION,
+    FIRST_PRICE,
+    SECOND_PRICE,
+    UNSTATED_CURRENCY,
+    UNSTATED_PRICING,
+    Auctions,
+    currency_code,
+)
 from stream_app.market.clearing import top_two
 from stream_app.market.money import ABSENT
 from stream_app.support.compiled import Ints, Records
@@ -15,7 +23,10 @@ from stream_app.support.packed import Packed
 from stream_app.support.texts import Texts
 from stream_app.wire.input.amounts import micros_of
 from stream_app.wire.input.auction import Auction
+from stream_app.wire.input.fields import label_of
 from stream_app.wire.input.times import epoch_ms
+
+_PRICINGS = {None: UNSTATED_PRICING, "second": SECOND_PRICE, "first": FIRST_PRICE}
 
 
 class Bids(NamedTuple):
@@ -26,11 +37,11 @@ class Bids(NamedTuple):
     prices: Ints
 
 
-def with_bids(ids: Texts, sellers: Texts, numbers: Records, bids: Bids, is_first_price: Records | bool) -> Auctions:
+def with_bids(ids: Texts, sellers: Texts, segments: Texts, arms: Texts, numbers: Records, bids: Bids) -> Auctions:
     """Fills in the two top bids."""
     winners, top, second = top_two(*bids)
-    numbers["top"], numbers["second"] = top, np.where(is_first_price, np.maximum(top, 0), second)
-    return Auctions(ids, sellers, Texts(winners), numbers)
+    numbers["top"], numbers["second"] = top, np.where(numbers["pricing"] == FIRST_PRICE, np.maximum(top, 0), second)
+    return Auctions(ids, sellers, Texts(winners), segments, arms, numbers)
 
 
 def to_columns(auctions: Sequence[Auction]) -> Auctions:
@@ -42,8 +53,9 @@ def to_columns(auctions: Sequence[Auction]) -> Auctions:
     bids = list(chain.from_iterable(bid_lists))
     counts = np.fromiter(map(len, bid_lists), np.int64, len(auctions))
     all_bids = Bids(counts, _texts(bids, "buyer").packed, micros_of(_column(bids, "price", float)))
-    is_first_price = _column(auctions, "pricing", object) == "first"
-    return with_bids(_texts(auctions, "id"), _texts(auctions, "seller"), numbers, all_bids, is_first_price)
+    numbers["pricing"] = [_PRICINGS[auction.pricing] for auction in auctions]
+    segments, arms = (Texts.of(map(label_of, map(attrgetter(name), auctions))) for name in ("segment", "arm"))
+    return with_bids(_texts(auctions, "id"), _texts(auctions, "seller"), segments, arms, numbers, all_bids)
 
 
 def _column(structs: Sequence[object], field: str, kind: Any) -> Records:

@@ -25,6 +25,8 @@ def read_auction(document: Document, zone: tzinfo = UTC) -> Auction:
         reserve=read_optional_price(document.get("reserve"), "reserve"),
         pricing=_read_pricing(document.get("pricing")),
         currency=read_currency(document.get("currency"), "currency"),
+        segment=label_of(document.get("segment")) or None,
+        arm=label_of(document.get("arm")) or None,
     )
 
 
@@ -53,6 +55,14 @@ def read_text(value: object, field: str) -> str:
     if len(text) > MAX_TEXT_LENGTH:
         raise Rejection(Reason.TOO_LARGE, f"{field} has {len(text):,} characters; the limit is {MAX_TEXT_LENGTH:,}")
     return text
+
+
+def label_of(value: object) -> str:
+    """A segment or an arm. It is empty unless the value would do as an id."""
+    try:
+        return "" if value is None else read_text(value, "")
+    except Rejection:
+        return ""
 
 
 def read_price(value: object, field: str) -> float:
@@ -87,7 +97,7 @@ def read_bids(value: object) -> list[Bid]:
     return bids
 
 
-def _read_pricing(value: object) -> Pricing:
+def _read_pricing(value: object) -> Pricing | None:
     if value not in (None, "second", "first"):
         raise Rejection(Reason.INVALID_FIELD, f'pricing should be "second" or "first", not {quoted(value)}')
-    return "first" if value == "first" else "second"
+    return "first" if value == "first" else "second" if value else None

@@ -29,7 +29,7 @@ class _Terms:
     request_id: str
     seller: str
     ts: int
-    pricing: Pricing
+    pricing: Pricing | None
     currencies: list[str | None]
 
 
@@ -75,7 +75,7 @@ def _read_terms(request: Document, ts: int) -> _Terms:
         request_id=read_text(required(request, "id", "request."), "request.id"),
         seller=_read_publisher(request),
         ts=ts,
-        pricing="first" if kind in (1, "1") else "second",
+        pricing="first" if kind in (1, "1") else "second" if kind else None,
         currencies=[read_currency(code, "request.cur") for code in (allowed if type(allowed) is list else [allowed])],
     )
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_app.engine.inputs import AUCTION, UNSTATED_CURRENCY, Auctions
+from stream_app.engine.inputs import AUCTION, FIRST_PRICE, SECOND_PRICE, UNSTATED_CURRENCY, UNSTATED_PRICING, Auctions
 from stream_app.market.money import ABSENT
 from stream_app.support.compiled import Bytes, Ints, Record, Records, inlined, kernel
 from stream_app.support.packed import Packed
@@ -27,12 +27,14 @@ from stream_app.wire.input.scanning import (
 
 _KEYS = (b"id", b"seller", b"ts", b"bids", b"cost", b"reserve", b"pricing", b"currency", b"buyer", b"price")
 _ID, _SELLER, _TS, _BIDS, _COST, _RESERVE, _PRICING, _CURRENCY, _BUYER, _PRICE = map(int.from_bytes, _KEYS)
+_SEGMENT, _ARM = map(int.from_bytes, (b"segment", b"arm"))
 _FIRST, _SECOND, _NULL, _TRUE, _FALSE = map(int.from_bytes, (b"first", b"second", b"null", b"true", b"false"))
 _OPEN, _SHUT, _OPEN_LIST, _SHUT_LIST, _COMMA, _COLON, _QUOTE, _CAPITAL_A, _CAPITAL_Z = b'{}[],:"AZ'
 _LINE_ENDS = tuple(b"\r\n")
 _SHORTEST_BID = len('{"buyer":"b","price":0}')
 
-_FOUND = np.dtype([(name, np.int64) for name in ("id", "id_end", "seller", "seller_end", "bids", "is_first_price")])
+_TEXTS = ("id", "seller", "segment", "arm")
+_FOUND = np.dtype([(name, np.int64) for name in (*_TEXTS, *(f"{text}_end" for text in _TEXTS), "bids")])
 
 
 class _BidColumns(NamedTuple):
@@ -47,9 +49,11 @@ def decode_plain(values: Packed) -> tuple[Auctions, Ints]:
     bids = _BidColumns(*np.empty((3, len(values.data) // _SHORTEST_BID + 1), np.int64))
     origins = _scan_records(values, numbers, found, bids)
     numbers, found = numbers[: len(origins)], found[: len(origins)]
-    ids, sellers = (Texts(Packed(values.data, found[k].copy(), found[f"{k}_end"].copy())) for k in ("id", "seller"))
+    ids, sellers, segments, arms = (
+        Texts(Packed(values.data, found[k].copy(), found[f"{k}_end"].copy())) for k in _TEXTS
+    )
     all_bids = Bids(found["bids"].copy(), Packed(values.data, bids.starts, bids.ends), bids.prices)
-    return with_bids(ids, sellers, numbers, all_bids, found["is_first_price"] != 0), origins
+    return with_bids(ids, sellers, segments, arms, numbers, all_bids), origins
 
 
 @kernel
@@ -69,7 +73,8 @@ def _scan_records(values: Packed, numbers: Records, found: Records, bids: _BidCo
 @inlined
 def _scan_auction(data: Bytes, at: int, end: int, row: Record, found: Record, bids: _BidColumns, first: int) -> bool:
     row.ts = row.cost = row.reserve = found.id = found.seller = found.bids = ABSENT
-    row.currency, found.is_first_price = UNSTATED_CURRENCY, False
+    row.currency, row.pricing = UNSTATED_CURRENCY, UNSTATED_PRICING
+    found.segment = found.segment_end = found.arm = found.arm_end = 0
     separator = _OPEN
     while peek(data, at, end) == separator:
         start, key = _scan_key(data, at, end, separator)
@@ -86,6 +91,12 @@ def _scan_auction(data: Bytes, at: int, end: int, row: Record, found: Record, bi
             at = after_text(data, start, end)
             if at == UNUSUAL or not _note_text(data, start + 1, at - 1, key, row, found):
                 return False
+        elif key in (_SEGMENT, _ARM):
+            at, label, label_end = _scan_label(data, start, end)
+            if key == _SEGMENT:
+                found.segment, found.segment_end = label, label_end
+            else:
+                found.arm, found.arm_end = label, label_end
         else:
             at = _after_ignored(data, start, end)
         separator = _COMMA
@@ -99,7 +110,7 @@ def _note_text(data: Bytes, start: int, end: int, key: int, row: Record, found: 
     elif key == _SELLER:
         found.seller, found.seller_end = start, end
     elif key == _PRICING:
-        found.is_first_price = as_word(data, start, end) == _FIRST
+        row.pricing = FIRST_PRICE if as_word(data, start, end) == _FIRST else SECOND_PRICE
         return as_word(data, start, end) in (_FIRST, _SECOND)
     else:
         row.currency, capitals = as_word(data, start, end), 0
@@ -107,6 +118,15 @@ def _note_text(data: Bytes, start: int, end: int, key: int, row: Record, found: 
             capitals += _CAPITAL_A <= data[at] <= _CAPITAL_Z
         return capitals == end - start == 3
     return True
+
+
+@inlined
+def _scan_label(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
+    """Returns the position after a segment or an arm, and the span of its text, which may be an integer's digits."""
+    after = _after_ignored(data, at, end)
+    if peek(data, at, end) == _QUOTE:
+        return after, at + 1, after - 1
+    return (after, at, after) if after == scan_integer(data, at, end)[0] else (after, 0, 0)
 
 
 @inlined

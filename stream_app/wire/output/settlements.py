@@ -26,14 +26,16 @@ _LITERALS = pack(
         b',"payout_micros":',
         b',"fee_micros":',
         b',"bank_micros":',
-        b',"format":%d}' % FORMAT,
+        b',"format":%d' % FORMAT,
+        b',"segment":"',
+        b',"arm":"',
     ]
 )
 _SELLER, _SEQ, _ID, _TS, _MODEL, _ON_TIME, _LATE, _UNSOLD, _SOLD, _FIRST_AMOUNT = range(10)
-_BANK, _END = 14, 15
+_BANK, _FORMAT, _SEGMENT, _ARM = range(14, 18)
 # No literal is written twice, and no more numbers than a settlement has words, with its time and its fee.
 _ROOM_BESIDE_TEXT = len(_LITERALS.data) + (SETTLEMENT.itemsize // 8 + 2) * len(str(-(2**63)))
-_SPACE, _QUOTE, _BACKSLASH, _ZERO, _MINUS = b' "\\0-'
+_SPACE, _QUOTE, _BACKSLASH, _ZERO, _MINUS, _SHUT = b' "\\0-}'
 
 
 def settlement_values(outcome: Outcome) -> Packed:
@@ -41,8 +43,11 @@ def settlement_values(outcome: Outcome) -> Packed:
     rows = np.flatnonzero(outcome.settlements["verdict"] == SETTLED)
     auctions = outcome.auctions
     used, terms_rows = np.unique(outcome.settlements["terms"][rows], return_inverse=True)
-    terms = pack([b"," + msgspec.json.encode(outcome.terms[index]._asdict())[1:-1] for index in used.tolist()])
-    texts = (_escaped(column) for column in (auctions.sellers, auctions.ids, auctions.winners))
+    terms = pack([b"," + msgspec.json.encode(outcome.terms[index].shown)[1:-1] for index in used.tolist()])
+    texts = (
+        _escaped(column)
+        for column in (auctions.sellers, auctions.ids, auctions.winners, auctions.segments, auctions.arms)
+    )
     ts = auctions.numbers["ts"].copy()
     values = Packed(*_encode(outcome.settlements, ts, rows, terms.take(terms_rows), _LITERALS, *texts))
     return _with_entries(values, rows, outcome, pack_json([entry for _, entry in outcome.entries]))
@@ -79,8 +84,11 @@ def _encode(
     sellers: Packed,
     ids: Packed,
     winners: Packed,
+    segments: Packed,
+    arms: Packed,
 ) -> tuple[Bytes, Ints, Ints]:
-    texts = len(sellers.data) + len(ids.data) + len(winners.data) + (terms.ends - terms.starts).sum()
+    texts = len(sellers.data) + len(ids.data) + len(winners.data) + len(segments.data) + len(arms.data)
+    texts += (terms.ends - terms.starts).sum()
     out = np.empty(texts + len(rows) * _ROOM_BESIDE_TEXT, np.uint8)
     bounds, at = np.zeros(len(rows) + 1, np.int64), 0
     for index, row in enumerate(rows):
@@ -94,14 +102,24 @@ def _encode(
         at = put(out, at, literals, _LATE if settled.late else _ON_TIME)
         at = put(out, at, literals, _SOLD if settled.sold else _UNSOLD)
         if settled.sold:
-            at = put(out, at, winners, row) + 1
-            out[at - 1] = _QUOTE
+            at = _put_byte(out, put(out, at, winners, row), _QUOTE)
         amounts = (settled.cost, settled.reserve, settled.price, settled.payout, settled.price - settled.payout)
         for offset, amount in enumerate(amounts):
             at = _put_number(out, put(out, at, literals, _FIRST_AMOUNT + offset), amount)
         at = _put_sum(out, put(out, at, literals, _BANK), settled.bank[HIGH], settled.bank[LOW])
-        bounds[index + 1] = at = put(out, at, literals, _END)
+        at = put(out, at, literals, _FORMAT)
+        if segments.ends[row] > segments.starts[row]:
+            at = _put_byte(out, put(out, put(out, at, literals, _SEGMENT), segments, row), _QUOTE)
+        if arms.ends[row] > arms.starts[row]:
+            at = _put_byte(out, put(out, put(out, at, literals, _ARM), arms, row), _QUOTE)
+        bounds[index + 1] = at = _put_byte(out, at, _SHUT)
     return out[:at], bounds[:-1], bounds[1:]
+
+
+@inlined
+def _put_byte(out: Bytes, at: int, byte: int) -> int:
+    out[at] = byte
+    return at + 1
 
 
 @inlined
