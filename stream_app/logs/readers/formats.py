@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from itertools import chain
 
 from stream_app.logs.readers.delimited import read_delimited
-from stream_app.logs.readers.ipinyou import Topics, ipinyou_layout, read_ipinyou
+from stream_app.logs.readers.ipinyou import Layout, ipinyou_layout, read_ipinyou
 from stream_app.logs.readers.json_records import JsonRecords, array_records, line_records
 from stream_app.logs.readers.json_rows import read_json_rows, sampled_keys
 from stream_app.logs.readers.parquet import read_parquet
@@ -48,7 +48,7 @@ def _read_text(source: Source, stated: str | None) -> Content:
     if stated in ("jsonl", "json", "openrtb") or (not stated and _OBJECT_LINE.search(sample)):
         return _read_json(source, line_records(pieces))
     if stated == "ipinyou":
-        return read_ipinyou(source, ipinyou_layout(sample) or Topics(), pieces)
+        return read_ipinyou(source, ipinyou_layout(sample) or Layout(), pieces)
     if not stated and (layout := ipinyou_layout(sample)):
         return read_ipinyou(source, layout, pieces)
     if not stated and _CONTROLS.search(sample[:100]):

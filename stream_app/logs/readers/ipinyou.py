@@ -30,12 +30,12 @@ _COLUMNS = {
 _TIME = re.compile(r'"?20[0-9]{15}"?')
 
 
-class Topics(NamedTuple):
+class Layout(NamedTuple):
     separator: str = "\t"
     headers: list[str] = _HEADERS
 
 
-def ipinyou_layout(sample: bytes) -> Topics | None:
+def ipinyou_layout(sample: bytes) -> Layout | None:
     """From the first row that has iPinYou's shape. A table that has a header of its own is not taken for one."""
     lines = sample.split(b"\n")[:HEADER_SEARCH_ROWS]
     for start, line in enumerate(lines):
@@ -49,13 +49,13 @@ def ipinyou_layout(sample: bytes) -> Topics | None:
                 if abs(len(cells) - len(headers)) <= 1:
                     ts, paid = (cells[headers.index(name)].strip(' "').lower() for name in ("timestamp", "payprice"))
                     if _TIME.fullmatch(ts) or (ts, paid) == ("timestamp", "payprice"):
-                        return Topics(separator, headers)
+                        return Layout(separator, headers)
                     if all(cells) and not any(map(str.isdigit, cells)):
                         return None
     return None
 
 
-def read_ipinyou(source: Source, layout: Topics, pieces: Iterable[bytes]) -> Table:
+def read_ipinyou(source: Source, layout: Layout, pieces: Iterable[bytes]) -> Table:
     columns, blocks = locate_columns(source.with_default_columns(_COLUMNS), layout.headers), numbered_lines(pieces)
     if layout.separator == "\t":
         frames = _split_at_tabs(blocks, len(layout.headers), columns)
