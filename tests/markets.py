@@ -89,7 +89,7 @@ class Run:
         return [record for record in self.settlements if record["seller"] == seller]
 
     def feed(self, records):
-        """One batch of auctions and orders to close. Returns the engine's outcome."""
+        """One batch of auctions and orders. Returns the engine's outcome."""
         decoded = decode([json.dumps(record).encode() for record in records], _RECEIVED)
         assert not decoded.rejections
         outcome = step_in_place(self.book, decoded)
@@ -116,6 +116,46 @@ def run(records, cuts=(), **config):
     for start, end in pairwise([0, *cuts, len(records)]):
         result.feed(records[start:end])
     return result
+
+
+def order(type, id, seller="s", ts=MONDAY, **fields):
+    return {"type": type, "seller": seller, "id": id, "ts": ts, "reason": "a test", **fields}
+
+
+def reversal(sale, ts=None, id=None):
+    return order("reversal", id or f"r-{sale['id']}", sale["seller"], ts or sale["ts"], sale=sale)
+
+
+def contract(id, starts, seller="s", ts=MONDAY, **terms):
+    return order("contract", id, seller, ts, **{"from": starts}, **terms)
+
+
+def eventful_market(seed, count=600, **config):
+    """Auctions, repeats, reversals, adjustments, contracts and closes, under every policy and both ways of learning.
+
+    A reversal holds its sale's settlement, so the log is settled as it is drawn. Returns it, and the run.
+    """
+    rng, log, result = random.Random(seed), [], run([], **config)
+    for number, each in enumerate(market(seed, count, days=5, applied=0.2, first_price=0.1, late=0.03)):
+        seller, ts, records = each["seller"], each["ts"], [each | {"arm": rng.choice(["holdout", "higher", None])}]
+        sales = [record for record in result.of(seller) if record.get("sold")]
+        if sales and rng.random() < 0.15:
+            records.append(reversal(rng.choice(sales[-rng.choice([5, 500]) :]), ts, f"r{number}"))
+        if rng.random() < 0.03:
+            records.append(order("adjustment", f"j{number}", seller, ts, amount=round(rng.uniform(-9, 5), 6)))
+        if rng.random() < 0.02:
+            policy = rng.choice(POLICIES)
+            learning = rng.choice(["bids", "outcomes"]) if policy == "adaptive" else "bids"
+            terms = {"policy": policy, "learning": learning, "alpha": rng.choice([0, 0.1, 0.333333])}
+            records.append(contract(f"c{number}", ts + rng.randrange(-DAY, DAY), seller, ts, **terms))
+        if rng.random() < 0.01:
+            records.append(CLOSE | {"sellers": [seller], "through": ts + DAY})
+        if log and rng.random() < 0.05:
+            records.append(rng.choice(log))
+        result.feed(records)
+        log += records
+    result.feed([CLOSE])
+    return [*log, CLOSE], result
 
 
 def command(capsys, *arguments):

@@ -13,7 +13,7 @@ from typing import Any
 from aiokafka.errors import KafkaError
 
 from stream_app.cli.main import main
-from stream_app.engine import orders, retraining, step
+from stream_app.engine import billing, orders, retraining
 from stream_app.kafka import transaction
 from stream_app.worker import partition
 
@@ -81,6 +81,6 @@ if __name__ == "__main__":
     _wrap(partition.Partition, "offer", _offer)
     _wrap(partition, "restore_book", _restore)
     _wrap(retraining.TrainingJob, "fit", _reaching("in-training"))
-    for closer in (orders, step):
+    for closer in (orders, billing):
         _wrap(closer, "close_periods", _reaching("in-close"))
     main()

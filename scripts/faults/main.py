@@ -12,6 +12,8 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated
 
+import msgspec
+import numpy as np
 import typer
 from aiokafka.errors import KafkaError
 
@@ -21,16 +23,16 @@ from scripts.faults.verdict import judge
 from stream_app.analysis.simulation import simulate_log
 from stream_app.cli.config import load_config
 from stream_app.cli.logging_setup import silence_libraries
-from stream_app.engine.inputs import Auctions
 from stream_app.kafka.clients import Unreachable
 from stream_app.kafka.reading import partitions_of, total_lag
 from stream_app.logs.log import LogOptions, open_log
 from stream_app.logs.synthetic import Market, write_market
 from stream_app.market.policies import POLICIES
 from stream_app.operations.replay import Pace, replay_log
+from stream_app.support.compiled import Ints
 from stream_app.support.errors import RevshareError
 from stream_app.support.packed import Packed, pack
-from stream_app.wire.input.decode import decode
+from stream_app.support.texts import Texts
 from stream_app.worker.deployment import Deployment
 from stream_app.worker.topics import Topic
 from stream_app.worker.warm_up import warm_up
@@ -48,8 +50,12 @@ class _Slice:
     lines: list[bytes]
 
     @property
-    def auctions(self) -> Auctions:
-        return decode(self.lines, int(time.time() * 1000)).auctions
+    def sellers(self) -> Texts:
+        return Texts.of(msgspec.json.decode(line)["seller"] for line in self.lines)
+
+    @property
+    def times(self) -> Ints:
+        return np.zeros(len(self.lines), np.int64)
 
     def records(self) -> Packed:
         return pack(self.lines)

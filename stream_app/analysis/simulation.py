@@ -9,7 +9,7 @@ from typing import BinaryIO
 import msgspec
 
 from stream_app.engine.exchange import Exchange
-from stream_app.engine.inputs import Auctions, Batch, Close
+from stream_app.engine.inputs import CLOSE_ALL, Auctions, Batch
 from stream_app.engine.outputs import Outcome
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
@@ -63,10 +63,10 @@ def simulate_log(log: Log, rules: Rules, out: Path, on_progress: Callable[[float
         with ThreadPoolExecutor(2) as threads:
             writing, done = threads.submit(write_rejected, log.rejected()), 0
             for chunk in log.chunks():
-                outcome = step_in_place(book, Batch.of(chunk.auctions), fit=lambda job: job.fit_in_halves(threads))
+                outcome = step_in_place(book, chunk.batch, fit=lambda job: job.fit_in_halves(threads))
                 writing.result()
                 writing = threads.submit(write_chunk, chunk, outcome)
-                on_progress(done := done + len(chunk.auctions))
+                on_progress(done := done + len(chunk.times))
             writing.result()
-        write_outcome(step_in_place(book, Batch.of(Auctions.joined([]), Close())))
+        write_outcome(step_in_place(book, Batch.of(Auctions.joined([]), CLOSE_ALL)))
     return summary

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping
-from datetime import datetime
+from datetime import date
 from decimal import Decimal
 from typing import Any
 
@@ -12,6 +12,7 @@ from pydantic import ValidationError
 from stream_app.engine.rules import Rules
 from stream_app.support.clock import now_ms
 from stream_app.support.errors import RevshareError
+from stream_app.support.settings import problem_in
 from stream_app.wire.input.decode import Decoded, decode
 from stream_app.worker.deployment import Deployment
 
@@ -45,13 +46,13 @@ def read_rules(config: Mapping[str, Any] | None) -> Rules:
         return Rules.model_validate(rules)
     except ValidationError as errors:
         error = errors.errors()[0]
-        problem = "unknown key" if error["type"] == "extra_forbidden" else error["msg"]
+        problem = "unknown key" if error["type"] == "extra_forbidden" else problem_in(error)
         key = ".".join(map(str, ("config", *error["loc"])))
-        raise RevshareError(f"{key}: {problem.removeprefix('Value error, ').removeprefix('Input ')}") from None
+        raise RevshareError(f"{key}: {problem}") from None
 
 
 def _plain(value: object) -> object:
-    if isinstance(value, datetime):
+    if isinstance(value, date):
         return value.isoformat()
     if isinstance(value, Decimal | np.floating):
         return str(value)

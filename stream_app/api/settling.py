@@ -1,6 +1,5 @@
 """Settles auctions in memory."""
 
-import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ import msgspec
 from stream_app.api.arguments import JsonRecord, read_auctions, read_rules
 from stream_app.api.quoting import Cost, as_text, quote
 from stream_app.engine.exchange import Exchange
-from stream_app.engine.inputs import Close
+from stream_app.engine.inputs import CLOSE_ALL, Close
 from stream_app.engine.models import as_published, model_of, steered_models
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import step_in_place
@@ -44,7 +43,7 @@ def settle(auctions: Iterable[JsonRecord], config: Mapping[str, Any] | None = No
     """
     engine, decoded = Engine(config), read_auctions(auctions)
     if close:
-        decoded.orders.append((sys.maxsize, Close()))
+        decoded.orders.append((2**62, CLOSE_ALL))
     return engine._step(decoded, with_steering=False)
 
 

@@ -94,7 +94,7 @@ def _admit(log: "Log", admission: "Admission") -> None:
             examples.append((record.source, record.message))
     for chunk in log.chunks():
         refused = admission.add(chunk.auctions)[: _SHOWN_REJECTIONS - len(examples)]
-        examples += [(chunk.source(row)[0], rejection.message) for row, rejection in refused]
+        examples += [(chunk.source(int(chunk.batch.origins[row]))[0], rejection.message) for row, rejection in refused]
     if examples:
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in admission.rejected.most_common())
         notify(f"warning: {admission.rejected.total():,} rejected and left out: {reasons}")

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 from stream_app.engine.rejections import quoted
 from stream_app.engine.rules import Contract, Rules
 from stream_app.support.errors import RevshareError, UsageError
+from stream_app.support.settings import problem_in
 from stream_app.worker.deployment import Deployment
 
 
@@ -59,7 +60,7 @@ def _explained(error: Mapping[str, Any], file: Path | None, names: Mapping[str, 
         elif len(path) > 1 and path[-1] in Rules.model_fields | Deployment.model_fields:
             hint = "; it belongs above the first [section]"
         return RevshareError(f"{file}: unknown key {key}{hint}")
-    problem = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    problem = problem_in(error)
     if not path:
         return RevshareError(f"{file}: {problem}")
     name = names.get(key, f"{file}: {key}")

@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from stream_app.engine.inputs import Auctions
 from stream_app.engine.rejections import Rejection
-from stream_app.engine.rules import Learning
+from stream_app.engine.rules import Learning, Unit
 from stream_app.engine.state.terms import Terms
 from stream_app.market.outcomes.measured import Measured
 from stream_app.market.performance import Actual, Caution, Performance, Totals
@@ -19,9 +19,23 @@ from stream_app.support.compiled import Records
 
 FORMAT = 1
 
-SETTLED, DUPLICATE, WRONG_CURRENCY = 1, 2, 3
+SETTLED, DUPLICATE, TOO_OLD, NO_CONTRACT, WRONG_CURRENCY = range(1, 6)
 
-_FIELDS = ("verdict", "currency", "seq", "terms", "model", "late", "sold", "cost", "reserve", "price", "payout")
+_FIELDS = (
+    "verdict",
+    "currency",
+    "seq",
+    "terms",
+    "model",
+    "mu",
+    "late",
+    "early",
+    "sold",
+    "cost",
+    "reserve",
+    "price",
+    "payout",
+)
 SETTLEMENT = np.dtype([*((name, np.int64) for name in _FIELDS), ("bank", *SUM)])
 
 Pane = tuple[str, int]  # a currency, and the end of a metrics step
@@ -32,9 +46,10 @@ class Published(Struct, frozen=True, gc=False, kw_only=True):
     format: int = FORMAT
 
 
-class PeriodClose(Published, frozen=True, kw_only=True, tag="close", tag_field="type"):
-    """The end of a seller's period. `payout_micros` is the refund; the deficits are as they stood before it."""
+class Entry(Struct, frozen=True, gc=False, kw_only=True, omit_defaults=True, tag_field="type"):
+    """A settlement that is no auction's. `price_micros` is `payout_micros` plus `fee_micros`."""
 
+    format: int
     seller: str
     seq: int
     ts: int
@@ -42,7 +57,16 @@ class PeriodClose(Published, frozen=True, kw_only=True, tag="close", tag_field="
     policy: PolicyName
     alpha: float
     currency: str
+    unit: Unit | None = None  # older records lack it
     learning: Learning = "bids"
+    holdout: float | None = None
+    time_zone: str = "UTC"
+    contract: str | None = None
+
+
+class PeriodClose(Entry, frozen=True, kw_only=True, tag="close"):
+    """The end of a seller's period. `payout_micros` is the refund; the deficits are as they stood before it."""
+
     period_start: int
     period_end: int
     auctions: int
@@ -58,6 +82,36 @@ class PeriodClose(Published, frozen=True, kw_only=True, tag="close", tag_field="
     payout_micros: int
     fee_micros: int
     bank_micros: int
+    reversals: int = 0
+    reversed_revenue_micros: int = 0
+    reversed_payout_micros: int = 0
+    adjustments: int = 0
+    adjusted_micros: int = 0
+    minimum_payout_micros: int = 0
+
+
+class AdjustmentEntry(Entry, frozen=True, kw_only=True, tag="adjustment"):
+    """Money to or from a seller, outside the promises. Its price is 0."""
+
+    id: str
+    reason: str
+    late: bool
+    price_micros: int
+    payout_micros: int
+    fee_micros: int
+    bank_micros: int
+    early: bool = False
+
+
+class ReversalEntry(AdjustmentEntry, frozen=True, kw_only=True, tag="reversal"):
+    """A sale undone. Its price is minus the sale's, and its payout is minus what was taken back."""
+
+    sale_id: str
+    sale_seq: int
+    sale_period: str
+    sale_cost_micros: int
+    sale_share_micros: int
+    sale_payout_micros: int
 
 
 class Outcomes(Struct, frozen=True, gc=False):
@@ -113,7 +167,7 @@ class Window(Published, frozen=True, kw_only=True):
 
 @dataclass
 class Outcome:
-    """`settlements` has one row for each auction, and `sellers` are the auctions'.
+    """`settlements` has one row for each auction, and `sellers` are those whose records these were.
 
     A rejection comes with the number of its record. Any other record comes with the row of the auction it precedes.
     """
@@ -122,11 +176,12 @@ class Outcome:
     sellers: list[str]
     settlements: Records
     terms: list[Terms]
-    entries: list[tuple[int, PeriodClose]] = field(default_factory=list)  # the settlements that are no auction's
+    entries: list[tuple[int, Entry]] = field(default_factory=list)  # the settlements that are no auction's
     rejections: list[tuple[int, Rejection]] = field(default_factory=list)
     models: list[tuple[int, SellerModel]] = field(default_factory=list)
     windows: list[tuple[int, Window]] = field(default_factory=list)
     contributions: Tallies = field(default_factory=dict)
+    unfinished: int | None = None  # the first record that the budget left undone, or half done
 
     @property
     def settled(self) -> int:

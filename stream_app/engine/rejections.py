@@ -18,6 +18,8 @@ class Reason(StrEnum):
     UNSUPPORTED = "unsupported"
     CURRENCY_MISMATCH = "currency_mismatch"
     DUPLICATE = "duplicate"
+    TOO_OLD = "too_old"
+    NO_CONTRACT = "no_contract"
 
 
 class Rejection(Exception):

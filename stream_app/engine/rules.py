@@ -1,8 +1,11 @@
 """The settings that decide what is paid: contracts, billing periods and training."""
 
+import hashlib
+import json
 import re
 from decimal import Decimal
 from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -15,12 +18,20 @@ MAX_SEGMENTS, MAX_SEGMENT_BYTES = 256, 128  # of those that have a level or a co
 _MAX_PANES = 1000
 
 
+def _time_zone(name: str) -> str:
+    try:
+        return ZoneInfo(name).key
+    except (KeyError, ValueError, OSError):
+        raise ValueError('should be a time zone such as "America/New_York"') from None
+
+
 def _currency(text: str) -> str:
     if not re.fullmatch("[A-Za-z]{3}", text):
         raise ValueError('should be a three-letter code such as "USD"')
     return text.upper()
 
 
+Unit = Literal["each", "cpm"]
 Learning = Literal["bids", "outcomes"]
 Alpha = Annotated[Decimal, Field(ge=0, le=Decimal("0.9999"), decimal_places=6)]
 Price = Annotated[Decimal, Field(ge=0, le=MAX_AMOUNT, decimal_places=6)]
@@ -36,6 +47,8 @@ class Contract(Section):
     learning: Learning = "bids"
     holdout: Annotated[Decimal, Field(ge=0, le=Decimal("0.5"), decimal_places=6)] = Decimal("0.05")
     pricing: Literal["second", "first"] = "second"
+    unit: Unit = "each"
+    minimum_payout: Annotated[Decimal, Field(ge=0, le=10**12, decimal_places=6)] = Decimal(0)
     salt: str = Field("", max_length=100)
     segment_fields: tuple[SegmentField, ...] = Field((), max_length=8)
     segment_costs: dict[SegmentName, Price] = Field(default_factory=dict, max_length=MAX_SEGMENTS)
@@ -57,16 +70,26 @@ class Contract(Section):
 
 class Rules(Section):
     period: PeriodName = "month"
+    time_zone: Annotated[str, AfterValidator(_time_zone)] = "UTC"
+    require_contract: bool = Field(False, strict=True)
     retrain_every: Duration = duration_ms("1h")
     history: Duration = duration_ms("24h")
     min_history: int = Field(50, ge=1, strict=True)
     # The upper limit keeps a sum of that many bids within 64 bits, and a model within one Kafka record.
     history_cap: int = Field(2000, ge=1, le=20_000, strict=True)
     remembered_ids: int = Field(100_000, ge=1, le=100_000_000, strict=True)
+    remembered_for: Duration = duration_ms("10m")
+    too_old: Literal["reject", "settle"] = "reject"
     metrics_window: Duration = duration_ms("24h")
     metrics_step: Duration = duration_ms("1h")
     contract: Contract = Contract()
     sellers: dict[str, Contract] = Field(default_factory=dict)
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal where two workers would settle alike, however their files are written."""
+        settings = json.dumps(self.model_dump(), sort_keys=True, default=lambda amount: f"{amount.normalize():f}")
+        return hashlib.sha256(settings.encode()).hexdigest()[:12]
 
     def contract_of(self, seller: str) -> Contract:
         return self.sellers.get(seller, self.contract)

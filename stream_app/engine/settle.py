@@ -1,17 +1,17 @@
-"""The loop that settles auctions, up to each seller's next boundary in time, and the guards that they must pass."""
+"""The loop that settles auctions, up to each seller's next boundary in time."""
 
 import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from stream_app.engine.inputs import FIRST_PRICE, UNSTATED_CURRENCY, UNSTATED_PRICING, Auctions, currency_name
-from stream_app.engine.outputs import DUPLICATE, SETTLED, SETTLEMENT, WRONG_CURRENCY
-from stream_app.engine.rejections import Reason, Rejection, quoted
+from stream_app.engine.guards import NEEDS_TERMS, verdict_on
+from stream_app.engine.inputs import FIRST_PRICE, UNSTATED_PRICING, Batch
+from stream_app.engine.outputs import SETTLED
 from stream_app.engine.state.accounts import LEDGER_COUNT, LIVE, LIVE_STEERING, SHADOW_STEERING
 from stream_app.engine.state.book import Book
 from stream_app.engine.state.history import offer_to_history
-from stream_app.engine.state.ids import remember, remembers
+from stream_app.engine.state.ids import Keeping, remember
 from stream_app.engine.state.segments import LEVEL, note_segment, row_of
 from stream_app.engine.state.stores import (
     COST_LEVELS,
@@ -41,9 +41,17 @@ from stream_app.market.outcomes.floors import (
 )
 from stream_app.market.outcomes.measured import count_auction, count_money, count_recent
 from stream_app.market.outcomes.response import NO_SEGMENT
-from stream_app.market.policies import ADAPTIVE, NAIVE, REFUND, Model, reserve_for
+from stream_app.market.policies import ADAPTIVE, NAIVE, PREFIX, REFUND, Model, reserve_for
 from stream_app.market.sums import HIGH, LOW, add
-from stream_app.market.tally import ACTUAL_AUCTIONS, UNSHADOWED, count_doubts
+from stream_app.market.tally import (
+    ACTUAL_AUCTIONS,
+    ACTUAL_PAYOUT,
+    ACTUAL_REVENUE,
+    ACTUAL_SOLD,
+    UNSHADOWED,
+    count_actual,
+    count_doubts,
+)
 from stream_app.support.compiled import Ints, Record, Records, inlined, kernel
 from stream_app.support.packed import Packed
 from stream_app.support.texts import Texts, crc32_of
@@ -55,6 +63,7 @@ class Columns(NamedTuple):
     """A batch's auctions as the kernels take them."""
 
     numbers: Records
+    times: Ints  # by which the sellers' clocks move
     slots: Ints
     id_hashes: Ints
     ids: Packed
@@ -63,11 +72,13 @@ class Columns(NamedTuple):
     sides: Ints  # of the holdout
 
     @classmethod
-    def of(cls, auctions: Auctions, slots: Ints) -> "Columns":
+    def of(cls, batch: Batch, slots: Ints) -> "Columns":
+        auctions = batch.auctions
         ids, segments, arms = auctions.ids, auctions.segments, auctions.arms
         sides = np.where(arms.packed.starts == arms.packed.ends, _NO_SIDE, arms.hashes() == holdout_hash())
         return cls(
             np.ascontiguousarray(auctions.numbers),
+            batch.clock_times(auctions.numbers["ts"], batch.origins),
             slots,
             ids.hashes(),
             ids.packed,
@@ -83,34 +94,12 @@ def holdout_hash() -> int:
 
 
 def settle_until_boundaries(book: Book, columns: Columns, rows: Ints, settlements: Records) -> tuple[Ints, Ints]:
-    """Settle `rows` in order. A seller stops at an auction that needs a new period, model or metrics pane.
+    """Settle `rows` in order. A seller stops at an auction that needs new terms, or a new period, model or pane.
 
     Returns the rows that are left, and among them the one at which each seller stopped.
     """
     state = book.accounts, book.ledgers, book.steering, book.notes, book.stores, book.id_indexes, book.segment_costs
-    return _settle_rows(*state, book.rules.history, columns, rows, settlements)
-
-
-def screen(book: Book, auctions: Auctions) -> list[tuple[int, Rejection]]:
-    """Apply the guards alone, to sellers that settle nothing in this book. Returns the rows that fail, and why."""
-    sellers, seller_of_row = auctions.sellers.distinct
-    slots, settlements = book.slots_for(sellers)[seller_of_row], np.zeros(len(auctions), SETTLEMENT)
-    numbers, hashes = np.ascontiguousarray(auctions.numbers), auctions.ids.hashes()
-    _screen_rows(book.accounts, book.notes, book.stores, book.id_indexes, numbers, slots, hashes, settlements)
-    return rejected_rows(auctions, settlements)
-
-
-def rejected_rows(auctions: Auctions, settlements: Records) -> list[tuple[int, Rejection]]:
-    rows = np.flatnonzero(settlements["verdict"] != SETTLED).tolist()
-    return [(row, _rejection(auctions, row, settlements[row])) for row in rows]
-
-
-def _rejection(auctions: Auctions, row: int, settlement: Record) -> Rejection:
-    seller = quoted(auctions.sellers[row])
-    if settlement["verdict"] == DUPLICATE:
-        return Rejection(Reason.DUPLICATE, f"id {quoted(auctions.ids[row])} is already settled for seller {seller}")
-    stated, agreed = currency_name(auctions.numbers["currency"][row]), currency_name(settlement["currency"])
-    return Rejection(Reason.CURRENCY_MISMATCH, f"currency is {stated}, but the contract of {seller} is in {agreed}")
+    return _settle_rows(*state, book.rules.history, Keeping.of(book.rules), columns, rows, settlements)
 
 
 @kernel
@@ -123,114 +112,59 @@ def _settle_rows(
     id_indexes: Arrays,
     segment_costs: Arrays,
     history_ms: int,
+    keeping: Keeping,
     columns: Columns,
     rows: Ints,
     settlements: Records,
 ) -> tuple[Ints, Ints]:
-    auctions, slots, id_hashes, ids, segment_hashes, segments, sides = columns
+    auctions, times, slots, id_hashes, ids, segment_hashes, segments, sides = columns
     stopped = np.zeros(len(accounts), np.bool_)
     left, stops = np.empty_like(rows), np.empty_like(rows)
     left_count = stop_count = 0
     for row in rows:
-        slot, auction, settlement, id_hash = slots[row], auctions[row], settlements[row], id_hashes[row]
-        account, note = accounts[slot], notes[slot]
-        if not stopped[slot] and _passes(account, note, stores, id_indexes, slot, auction, id_hash, settlement):
-            if account.is_open and auction.ts < min(account.period_end, account.next_training, account.pane_end):
-                segment, has_segment = segment_hashes[row], segments.ends[row] > segments.starts[row]
-                cost = (
-                    auction.cost
-                    if auction.cost != ABSENT
-                    else _contract_cost(account, segment_costs[note.terms], segment)
-                )
-                is_first_price = auction.pricing == FIRST_PRICE or (
-                    auction.pricing == UNSTATED_PRICING and note.is_first_price != 0
-                )
-                second = max(auction.top, 0) if is_first_price else auction.second
-                _begin(account, note, auction, cost, settlement)
-                if note.learns_from_outcomes:
-                    if has_segment and row_of(stores[place(slot, SEGMENTS)], segment) == NO_SEGMENT:
-                        note_segment(stores, accounts, notes, slot, segments, row, segment)
-                    if auction.reserve == ABSENT:
-                        arm = draw_arm(crc32_of(ids, row), note.salt, note.holdout)
-                        settlement.reserve = _floor(account, stores, slot, ledgers[slot, LIVE].mu, cost, segment, arm)
-                    _settle_outcome(
-                        account,
-                        note,
-                        ledgers[slot, LIVE],
-                        steering[slot, LIVE_STEERING],
-                        stores,
-                        slot,
-                        auction.top,
-                        second,
-                        sides[row],
-                        settlement,
-                    )
-                    sample = (
-                        auction.ts,
-                        cost,
-                        settlement.reserve,
-                        settlement.price if settlement.sold else ABSENT,
-                        segment,
-                    )
-                    offer_to_history(
-                        stores, place(slot, OUTCOMES), account.outcome_marks, account, sample, id_hash, history_ms
-                    )
-                else:
-                    _settle_with_shadows(account, ledgers, steering, stores, slot, auction.top, second, settlement)
-                    count_doubts(account.actuals, auction.reserve, auction.top, second, is_first_price)
-                    bids = auction.ts, cost, auction.top, second
-                    offer_to_history(
-                        stores, place(slot, HISTORY), account.history_marks, account, bids, id_hash, history_ms
-                    )
-                _finish(account, ledgers[slot, LIVE], auction.top, settlement)
-                remember(stores, id_indexes, slot, account.id_marks, id_hash)
-            else:
+        slot, auction, time, settlement = slots[row], auctions[row], times[row], settlements[row]
+        account, note, id_hash = accounts[slot], notes[slot], id_hashes[row]
+        if not stopped[slot]:
+            settlement.verdict, settlement.currency = verdict_on(
+                account, note, stores, id_indexes, slot, keeping, auction, time, id_hash
+            )
+            if settlement.verdict not in (SETTLED, NEEDS_TERMS):
+                continue
+            if not account.is_open or time >= min(account.period_end, account.next_training, account.pane_end):
                 stopped[slot], stops[stop_count] = True, row
                 stop_count += 1
         if stopped[slot]:
             left[left_count] = row
             left_count += 1
+            continue
+
+        live, segment, top = ledgers[slot, LIVE], segment_hashes[row], auction.top
+        cost = auction.cost if auction.cost != ABSENT else _contract_cost(account, segment_costs[note.terms], segment)
+        is_first_price = (
+            note.is_first_price != 0 if auction.pricing == UNSTATED_PRICING else auction.pricing == FIRST_PRICE
+        )
+        second = max(top, 0) if is_first_price else auction.second
+        _begin(account, note, auction, time, cost, live.mu, settlement)
+        if note.learns_from_outcomes:
+            if (
+                segments.ends[row] > segments.starts[row]
+                and row_of(stores[place(slot, SEGMENTS)], segment) == NO_SEGMENT
+            ):
+                note_segment(stores, accounts, notes, slot, segments, row, segment)
+            if auction.reserve == ABSENT:
+                arm = draw_arm(crc32_of(ids, row), note.salt, note.holdout)
+                settlement.reserve = _floor(account, stores, slot, live.mu, cost, segment, arm)
+            _settle_outcome(account, note, live, steering, stores, slot, top, second, sides[row], settlement)
+            seen = time, cost, settlement.reserve, settlement.price if settlement.sold else ABSENT, segment
+            offer_to_history(stores, place(slot, OUTCOMES), account.outcome_marks, account, seen, id_hash, history_ms)
+        else:
+            _settle_with_shadows(account, ledgers, steering, stores, slot, top, second, settlement)
+            count_doubts(account.actuals, auction.reserve, top, second, is_first_price)
+            bids = time, cost, top, second
+            offer_to_history(stores, place(slot, HISTORY), account.history_marks, account, bids, id_hash, history_ms)
+        _finish(account, note, live, top, settlement)
+        remember(stores, id_indexes, accounts, notes, slot, keeping, id_hash, auction.ts)
     return left[:left_count], stops[:stop_count]
-
-
-@kernel
-def _screen_rows(
-    accounts: Records,
-    notes: Records,
-    stores: Arrays,
-    id_indexes: Arrays,
-    auctions: Records,
-    slots: Ints,
-    id_hashes: Ints,
-    settlements: Records,
-) -> None:
-    for row, slot in enumerate(slots):
-        account = accounts[slot]
-        if _passes(account, notes[slot], stores, id_indexes, slot, auctions[row], id_hashes[row], settlements[row]):
-            remember(stores, id_indexes, slot, account.id_marks, id_hashes[row])
-
-
-@inlined
-def _passes(
-    account: Record,
-    note: Record,
-    stores: Arrays,
-    id_indexes: Arrays,
-    slot: int,
-    auction: Record,
-    id_hash: int,
-    settlement: Record,
-) -> bool:
-    """The guards, in order. They come before any boundary is crossed, so a rejected auction changes nothing."""
-    in_period = account.is_open != 0 and auction.ts < account.period_end
-    settlement.currency = account.currency if in_period else note.next_currency
-    if remembers(stores, id_indexes, slot, account.id_marks, id_hash):
-        settlement.verdict = DUPLICATE
-    elif auction.currency not in (UNSTATED_CURRENCY, settlement.currency):
-        settlement.verdict = WRONG_CURRENCY
-    else:
-        settlement.verdict = SETTLED
-    return bool(settlement.verdict == SETTLED)
 
 
 @inlined
@@ -240,11 +174,13 @@ def _contract_cost(account: Record, costs: Ints, segment_hash: int) -> int:
 
 
 @inlined
-def _begin(account: Record, note: Record, auction: Record, cost: int, settlement: Record) -> None:
+def _begin(account: Record, note: Record, auction: Record, time: int, cost: int, mu: int, settlement: Record) -> None:
     account.seq += 1
-    account.clock, note.is_changed = max(account.clock, auction.ts), True
+    account.clock, note.is_changed = max(account.clock, time), True
     settlement.seq, settlement.terms, settlement.model = account.seq, note.terms, account.model
-    settlement.late, settlement.cost, settlement.reserve = auction.ts < account.period_start, cost, auction.reserve
+    settlement.late, settlement.early = auction.ts < account.period_start, auction.ts >= account.period_end
+    settlement.cost, settlement.reserve = cost, auction.reserve
+    settlement.mu = mu if account.policy in (REFUND, PREFIX) else ABSENT  # only their payouts depend on it
 
 
 @inlined
@@ -300,7 +236,7 @@ def _settle_outcome(
     account: Record,
     note: Record,
     ledger: Record,
-    steering: Record,
+    steering: Records,
     stores: Arrays,
     slot: int,
     top: int,
@@ -316,7 +252,7 @@ def _settle_outcome(
     settlement.sold, settlement.price, settlement.payout = sells(top, settlement.reserve), price, payout
     add(account.actuals[UNSHADOWED], 1)
     if policy == ADAPTIVE and len(stores[place(slot, CURVE)]):
-        _steer(account, steering, ledger, shortfall)
+        _steer(account, steering[slot, LIVE_STEERING], ledger, shortfall)
     if side != _NO_SIDE:
         measures = stores[place(slot, MEASURED)]
         note.replaced |= 1 << MEASURED
@@ -341,10 +277,12 @@ def _steer(account: Record, steering: Record, ledger: Record, shortfall: int) ->
 
 
 @inlined
-def _finish(account: Record, ledger: Record, top: int, settlement: Record) -> None:
+def _finish(account: Record, note: Record, ledger: Record, top: int, settlement: Record) -> None:
     price, payout = settlement.price, settlement.payout
     settlement.bank[HIGH], settlement.bank[LOW] = ledger.bank[HIGH], ledger.bank[LOW]
-    for entry, amount in enumerate((1, settlement.sold, price, payout)):
-        add(account.actuals[ACTUAL_AUCTIONS + entry], amount)
+    add(account.actuals[ACTUAL_AUCTIONS], 1)
+    add(account.actuals[ACTUAL_SOLD], settlement.sold)
+    count_actual(account.actuals[ACTUAL_REVENUE], note.is_per_thousand, price)
+    count_actual(account.actuals[ACTUAL_PAYOUT], note.is_per_thousand, payout)
     assert settlement.reserve <= price <= top if settlement.sold else price == payout == 0
     assert account.policy == REFUND or (keeps_promises(ledger) and payout >= settlement.cost * settlement.sold)

@@ -1,26 +1,43 @@
 """What may be asked about sellers, answered from a copy of their state that holds only what has been committed."""
 
+import json
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from typing import Any, Literal
 
 import numpy as np
 from msgspec import Struct
 
+from stream_app.engine.billing import shown_sums
+from stream_app.engine.contracts import Dated, orders_of
 from stream_app.engine.models import seller_models
 from stream_app.engine.outputs import SellerModel
-from stream_app.engine.rules import Learning, Rules
+from stream_app.engine.rules import Contract, Learning, Rules, Unit
 from stream_app.engine.state.accounts import LIVE
 from stream_app.engine.state.book import Book
-from stream_app.engine.state.pieces import Piece
+from stream_app.engine.state.pieces import ACCOUNTS, Piece
 from stream_app.engine.state.stores import CAP
 from stream_app.engine.windows import totals_since_first
-from stream_app.market.money import MU_ONE
+from stream_app.market.money import MICROS, MU_ONE
 from stream_app.market.outcomes.measured import Measured
 from stream_app.market.performance import Caution, Performance
 from stream_app.market.policies import NAIVE, SINGLE, PolicyName
 from stream_app.market.sums import LOW, exact
 from stream_app.market.tally import UNSHADOWED
+from stream_app.support.texts import Texts
+
+
+class ContractView(Struct, frozen=True, rename={"starts": "from"}):
+    """A contract order, and all the terms once it applies. It came after the settlement `after_seq`."""
+
+    id: str
+    ts: int
+    starts: int
+    after_seq: int
+    state: Literal["past", "current", "coming"]
+    since: str | None  # the first period that it applied to
+    changes: dict[str, Any]
+    terms: dict[str, Any]
 
 
 class SellerAccount(Struct, frozen=True):
@@ -50,7 +67,18 @@ class SellerAccount(Struct, frozen=True):
     all_time_policies: dict[str, Performance]
     measured: Measured | None
     warnings: list[Caution]
+    reversals: int
+    reversed_revenue_micros: int
+    reversed_payout_micros: int
+    adjustments: int
+    adjusted_micros: int
+    minimum_payout_micros: int
+    contracts: list[ContractView]
+    unit: Unit
     learning: Learning = "bids"
+    holdout: float | None = None
+    time_zone: str = "UTC"
+    contract: str | None = None
 
 
 class SellerHistory(Struct, frozen=True):
@@ -65,6 +93,7 @@ class Snapshot:
     def __init__(self, rules: Rules) -> None:
         self._book = Book(rules)
         self._sorted_names: list[str] = []
+        self._newcomers: list[str] = []
 
     def __len__(self) -> int:
         return len(self._book)
@@ -74,14 +103,18 @@ class Snapshot:
         return True
 
     def update(self, pieces: Iterable[Piece]) -> None:
+        pieces = list(pieces)
+        for accounts in (piece for piece in pieces if piece.part == ACCOUNTS):
+            self._newcomers += [seller for seller in Texts(accounts.sellers) if seller not in self._book]
         self._book.mirror(pieces)
 
     def names_after(self, start: str) -> Iterator[str]:
         """In order. Read them before the next update."""
         names = self._sorted_names
-        if len(names) < len(self):  # sellers only join, so the list is mostly sorted already
-            names += islice(self._book.slots, len(names), None)
+        if self._newcomers:
+            names += self._newcomers
             names.sort()
+            self._newcomers = []
         return map(names.__getitem__, range(bisect_right(names, start), len(names)))
 
     def largest(self, count: int) -> list[tuple[int, str]]:
@@ -92,23 +125,22 @@ class Snapshot:
         return list(zip(auctions[slots].tolist(), self._book.names(slots), strict=True))
 
     def model(self, seller: str) -> SellerModel:
-        return seller_models(self._book, np.array([self._book.slots[seller]]))[0]
+        return seller_models(self._book, np.array([self._slot(seller)]))[0]
 
     def history(self, seller: str) -> SellerHistory:
-        account = self._book.accounts[self._book.slots[seller]]
-        marks = account[
-            "outcome_marks" if self._book.notes["learns_from_outcomes"][self._book.slots[seller]] else "history_marks"
-        ]
+        slot = self._slot(seller)
+        account = self._book.accounts[slot]
+        marks = account["outcome_marks" if self._book.notes["learns_from_outcomes"][slot] else "history_marks"]
         return SellerHistory(kept=int(marks.min()), cap=int(marks[CAP]), mean_cost_micros=round(account["mean_cost"]))
 
     def account(self, seller: str) -> SellerAccount:
-        book, slot = self._book, self._book.slots[seller]
+        book, slot = self._book, self._slot(seller)
         account, ledger = book.accounts[slot], book.ledgers[slot, LIVE]
         revenue, payout, bank = (exact(ledger[name]) for name in ("revenue", "payout", "bank"))
-        totals = totals_since_first(book, seller)
+        totals, terms = totals_since_first(book, seller), book.terms[book.notes["terms"][slot]]
         return SellerAccount(
             seller=seller,
-            **book.terms[book.notes["terms"][slot]].shown,
+            **terms.shown,
             default_cost_micros=int(account["default_cost"]),
             period_start=int(account["period_start"]),
             period_end=int(account["period_end"]),
@@ -128,4 +160,35 @@ class Snapshot:
             all_time_policies=totals.policies,
             measured=totals.measured,
             warnings=totals.warnings,
+            **shown_sums(exact(account["period_sums"])),
+            minimum_payout_micros=int(terms.contract.minimum_payout * MICROS),
+            contracts=_contract_views(book.rules, seller, orders_of(book, slot), terms.order),
         )
+
+    def _slot(self, seller: str) -> int:
+        """One that rests is woken, until the next update."""
+        if seller not in self._book:
+            raise KeyError(seller)
+        return int(self._book.slots_for([seller])[0])
+
+
+def _contract_views(rules: Rules, seller: str, orders: list[Dated], current: str | None) -> list[ContractView]:
+    views, contract = [], rules.contract_of(seller)
+    for order in orders:
+        contract = contract.amended(Contract(**order.changes))
+        state: Any = "current" if order.id == current else "past" if order.since else "coming"
+        changes, terms = (
+            _plain(Contract(**order.changes).model_dump(exclude_unset=True)),
+            _plain(contract.model_dump(exclude={"salt"})),
+        )
+        changes.pop("salt", None)
+        views.append(
+            ContractView(order.id, order.ts, order.starts, order.after_seq, state, order.since, changes, terms)
+        )
+    return views
+
+
+def _plain(settings: dict[str, Any]) -> dict[str, Any]:
+    """With numbers as JSON has them."""
+    plain: dict[str, Any] = json.loads(json.dumps(settings, default=float))
+    return plain

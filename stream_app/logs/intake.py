@@ -7,19 +7,20 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from stream_app.engine.inputs import TEXT_COLUMNS
+from stream_app.engine.inputs import AUCTION, TEXT_COLUMNS, Auctions, Order, SellerOrder
 from stream_app.engine.rejections import Reason, Rejection
 from stream_app.logs.arrow_texts import to_series
 from stream_app.logs.cells.faults import as_rejection
-from stream_app.logs.chunk import FILE_SHIFT, NUMBERS, VERBATIM
+from stream_app.logs.chunk import FILE_SHIFT, NUMBERS, ORDER, VERBATIM
 from stream_app.logs.readers.json_records import JsonRecords
 from stream_app.logs.scratch import Scratch
 from stream_app.logs.sorting import Sorter
 from stream_app.support.clock import now_ms
 from stream_app.support.compiled import Ints
+from stream_app.support.texts import Texts
 from stream_app.wire.input.decode import Decoded, decode
 
-_CLOSE = Rejection(Reason.INVALID_FIELD, "a close order has no place in time order, so a log cannot hold one")
+_UNTIMED = Rejection(Reason.INVALID_FIELD, "a close order has no place in time order, so a log cannot hold one")
 
 
 class Places(NamedTuple):
@@ -58,7 +59,10 @@ class Intake:
         # The topic knows no time zone, and takes one auction a record.
         rewritten = irregular | (zone is not UTC)
         parts = np.where(rewritten, np.arange(len(origins)) - np.searchsorted(origins, origins), VERBATIM)
-        self._add(decoded, places, self.positions(len(origins)), places.offset, places.size, parts)
+        ranks = np.argsort(np.argsort(np.append(origins, [index for index, _ in decoded.orders]), kind="stable"))
+        positions = self.positions(len(ranks))[ranks]
+        self._add(decoded, places, positions[: len(origins)], places.offset, places.size, parts)
+        self._add_orders(decoded.orders, places, positions[len(origins) :])
 
     def add_gathered(self, auctions: pl.DataFrame) -> None:
         """Takes what `Grouper.auctions` gives."""
@@ -77,7 +81,32 @@ class Intake:
         self._add(decoded, places, positions, *self._keep(values), np.full(len(positions), VERBATIM))
 
     def _add(self, decoded: Decoded, places: Places, positions: Ints, offsets: Ints, sizes: Ints, parts: Ints) -> None:
-        auctions, origins = decoded.auctions, decoded.origins
+        self._add_rows(decoded.auctions, decoded.origins, places, positions, offsets, sizes, parts)
+        self._reject(decoded.rejections, places)
+
+    def _add_orders(self, orders: list[tuple[int, Order]], places: Places, positions: Ints) -> None:
+        """Each takes a row that has only its seller and its time, and is read again from its bytes."""
+        self._reject([(index, _UNTIMED) for index, order in orders if not isinstance(order, SellerOrder)], places)
+        timed = [(row, index, order) for row, (index, order) in enumerate(orders) if isinstance(order, SellerOrder)]
+        if timed:
+            rows, origins = np.array([each[:2] for each in timed]).T
+            numbers, blank = np.zeros(len(timed), AUCTION), Texts.blank(len(timed))
+            numbers["ts"] = [order.ts for *_, order in timed]
+            stand_ins = Auctions(blank, Texts.of(order.seller for *_, order in timed), blank, blank, blank, numbers)
+            self._add_rows(
+                stand_ins, origins, places, positions[rows], places.offset, places.size, np.full(len(rows), ORDER)
+            )
+
+    def _add_rows(
+        self,
+        auctions: Auctions,
+        origins: Ints,
+        places: Places,
+        positions: Ints,
+        offsets: Ints,
+        sizes: Ints,
+        parts: Ints,
+    ) -> None:
         columns = {
             **{name: to_series(getattr(auctions, name)) for name in TEXT_COLUMNS},
             **{name: np.ascontiguousarray(auctions.numbers[name]) for name in NUMBERS},
@@ -85,7 +114,6 @@ class Intake:
             **{"position": positions, "record_offset": offsets[origins], "record_size": sizes[origins], "part": parts},
         }
         self.auctions.add(pl.DataFrame(columns))
-        self._reject([*decoded.rejections, *((index, _CLOSE) for index, _ in decoded.orders)], places)
 
     def _reject(self, rejections: list[tuple[int, Rejection]], places: Places) -> None:
         if rejections:

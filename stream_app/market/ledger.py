@@ -5,7 +5,7 @@ import numpy as np
 from stream_app.market.adaptive import start_steering
 from stream_app.market.clearing import sale_price, sells
 from stream_app.market.money import MU_ONE, blended, seller_share
-from stream_app.market.policies import ADAPTIVE, REFUND, payout_for
+from stream_app.market.policies import ADAPTIVE, NAIVE, REFUND, SINGLE, payout_for
 from stream_app.market.sums import HIGH, LOW, SUM, add, clamped
 from stream_app.support.compiled import Ints, Record, Records, inlined, kernel
 
@@ -86,3 +86,17 @@ def pay_refund(ledger: Record) -> None:
 def start_period(ledger: Record) -> None:
     ledger.bank[:] = 0
     ledger.floor_deficit[:] = 0
+
+
+def taken_back(payout: int, cost: int, share: int, cost_slack: int, share_slack: int) -> int:
+    """Of a sale's payout, as much as leaves both promises kept for the other sales of its period.
+
+    A slack is what that period has paid beyond a promise, with this sale still in it.
+    """
+    return max(0, min(payout, cost_slack + cost, share_slack + share))
+
+
+def least_slacks(policy: int, payout: int, cost: int, share: int) -> tuple[int, int]:
+    """Of a closed period whose own are no longer known: what its policy guarantees, given this one sale."""
+    cost_slack = 0 if policy == REFUND else payout - cost
+    return cost_slack, payout - share if policy in (NAIVE, SINGLE) else 0

@@ -10,6 +10,7 @@ from stream_app.market.outcomes.floors import LEVEL_ONE
 from stream_app.market.outcomes.measured import Measured, arm_counts, measured_lift
 from stream_app.market.policies import POLICIES
 from stream_app.market.tally import (
+    ACTUAL_REVENUE,
     FIRST_ACTUAL,
     FIRST_MEASURE,
     FIRST_PRICED,
@@ -48,7 +49,7 @@ class Performance(Struct, frozen=True, gc=False):
 
 
 class Actual(Struct, frozen=True, gc=False):
-    """The sums of the settlements themselves. A refund counts once it is paid."""
+    """The sums of the settlements as real money, so with prices per thousand divided. A refund counts once paid."""
 
     auctions: int
     sold: int
@@ -74,7 +75,8 @@ class Totals(Struct, frozen=True, gc=False):
 
 def totals_of(tally: Sequence[int]) -> Totals:
     actuals, measures = tally[FIRST_ACTUAL:FIRST_MEASURE], tally[FIRST_MEASURE:]
-    auctions, sold, revenue, payout = actuals[:UNSHADOWED]
+    auctions, sold = actuals[:ACTUAL_REVENUE]
+    revenue, payout = ((nanos + 500) // 1000 for nanos in actuals[ACTUAL_REVENUE:UNSHADOWED])
     return Totals(
         auctions=tally[0] + actuals[UNSHADOWED],
         policies=performance_by_policy(tally),

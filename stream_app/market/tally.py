@@ -3,15 +3,15 @@
 from stream_app.market.ledger import TOTALS, refund_due
 from stream_app.market.outcomes.measured import MEASURES
 from stream_app.market.policies import POLICIES, POLICY_COUNT
-from stream_app.market.sums import HIGH, LOW, add
+from stream_app.market.sums import BASE, HIGH, LOW, add
 from stream_app.support.compiled import Ints, Records, inlined, kernel
 
 # A tally has three parts. The first is how many auctions ran in shadow, then these four sums for each policy.
 SOLD, REVENUE, PAYOUT, BUYER_VALUE = range(4)
 MEASURE_COUNT = 4
 _SHADOWS = ("auctions", *(f"{policy} {measure}" for policy in POLICIES for measure in TOTALS[1:]))
-# The second is real: the sums of the settlements, then counts of the auctions that had no shadows, and of those whose
-# shadows had an applied reserve, had a bid below it too, or were at first price.
+# The second is real: the sums of the settlements, in billionths of real money. Then come counts of the auctions that
+# had no shadows, and of those whose shadows had an applied reserve, a bid below it too, or first price.
 ACTUALS = (
     "actual auctions",
     "actual sold",
@@ -46,6 +46,16 @@ def add_shadows(tally: Ints, ledgers: Records) -> None:
 def add_sums(tally: Ints, first: int, sums: Ints) -> None:
     for entry in range(len(sums)):
         add(tally[first + entry], sums[entry, LOW], sums[entry, HIGH])
+
+
+@inlined
+def count_actual(total: Ints, is_per_thousand: int, low: int, high: int = 0) -> None:
+    """The amount is in micros of the quoted unit."""
+    if is_per_thousand:
+        add(total, low, high)
+    else:
+        carried, rest = divmod(low, BASE // 1000)
+        add(total, 1000 * rest, 1000 * high + carried)
 
 
 @inlined

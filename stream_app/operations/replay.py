@@ -9,12 +9,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from stream_app.engine.inputs import Auctions, Close
+from stream_app.engine.inputs import Close
 from stream_app.kafka.clients import open_producer
 from stream_app.kafka.transaction import Outbox
 from stream_app.operations.sending import Sender
-from stream_app.support.compiled import Floats
+from stream_app.support.compiled import Floats, Ints
 from stream_app.support.packed import Packed
+from stream_app.support.texts import Texts
 from stream_app.wire.output.rejections import Rejected
 from stream_app.worker.deployment import Deployment
 from stream_app.worker.topics import Topic, provision
@@ -25,7 +26,10 @@ _REJECTIONS_PER_SEND = 1000
 
 class Chunk(Protocol):
     @property
-    def auctions(self) -> Auctions: ...
+    def sellers(self) -> Texts: ...
+
+    @property
+    def times(self) -> Ints: ...
 
     def records(self) -> Packed: ...
 
@@ -68,7 +72,7 @@ async def _send_at_pace(
     started = last_heartbeat = time.monotonic()
     first_ts = None
     for chunk in chunks:
-        sellers, ts, values = chunk.auctions.sellers, chunk.auctions.numbers["ts"], chunk.records()
+        sellers, ts, values = chunk.sellers, chunk.times, chunk.records()
         first_ts = ts[:1] if first_ts is None or not len(first_ts) else first_ts
         due, start = pace.due_seconds(sender.sent, ts - first_ts), 0
         while start < len(due):

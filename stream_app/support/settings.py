@@ -1,7 +1,8 @@
 """What all sections of the configuration share."""
 
 import re
-from typing import Annotated
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
@@ -21,3 +22,8 @@ Duration = Annotated[int, BeforeValidator(duration_ms)]  # written as text, held
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+def problem_in(error: Mapping[str, Any]) -> str:
+    """One of pydantic's errors, as words that can follow the key's name."""
+    return str(error["msg"]).removeprefix("Value error, ").removeprefix("Input ")

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from stream_app.support.compiled import Bytes, inlined
+from stream_app.support.compiled import Bytes, Ints, inlined, kernel
+from stream_app.support.packed import Packed
 
 MAX_VARINT_BYTES = 10
 
@@ -35,3 +36,35 @@ def get_varint(data: Bytes, at: int, end: int) -> tuple[int, int]:
         if data[at - 1] < 0x80:
             break
     return int(np.int64(bits >> np.uint64(1)) ^ -np.int64(bits & np.uint64(1))), at
+
+
+@kernel
+def packed_varints(sizes: Ints, words: Ints, first_byte: int) -> Packed:
+    """A string for each size: one byte, then that many of the words. A size below 0 gives an empty string."""
+    out, bounds = np.empty(len(sizes) + len(words) * MAX_VARINT_BYTES, np.uint8), np.zeros(len(sizes) + 1, np.int64)
+    at = first = 0
+    for row, size in enumerate(sizes):
+        if size >= 0:
+            out[at] = first_byte
+            at += 1
+            for word in range(first, first + size):
+                at = put_varint(out, at, words[word])
+            first += size
+        bounds[row + 1] = at
+    return Packed(out[:at], bounds[:-1], bounds[1:])
+
+
+@kernel
+def unpacked_varints(values: Packed) -> tuple[Ints, Ints]:
+    """The numbers after each string's first byte, laid end to end, and how many each string has."""
+    room = len(values.starts)
+    for byte in values.data:
+        room += byte < 0x80
+    words, sizes, count = np.empty(room, np.int64), np.zeros(len(values.starts), np.int64), 0
+    for row in range(len(sizes)):
+        at = values.starts[row] + 1
+        while at < values.ends[row]:
+            words[count], at = get_varint(values.data, at, values.ends[row])
+            count += 1
+            sizes[row] += 1
+    return words[:count], sizes

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from itertools import islice
 
-from stream_app.engine.billing import ended_periods, latest_time
+from stream_app.engine.billing import latest_time, periods_to_close
 from stream_app.engine.inputs import Close
 from stream_app.engine.outputs import Outcome, Window
 from stream_app.engine.state.book import Book
@@ -36,7 +36,11 @@ class IdleSellers:
         flowing = now - self._last_input < self._quiet_ms
         through = (min(now, latest_time(book)) if flowing else now) - self._quiet_ms
         heard = self._last_heard
-        names = tuple(name for name in ended_periods(book, through) if now - heard.get(name, 0) >= self._quiet_ms)
+        names = tuple(
+            name
+            for name in periods_to_close(book, Close(through=through))
+            if now - heard.get(name, 0) >= self._quiet_ms
+        )
         heard |= dict.fromkeys(names, now)
         starts = range(0, len(names), _SELLERS_PER_RECORD)
         return [Close(names[start : start + _SELLERS_PER_RECORD], through) for start in starts]

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from stream_app.engine.inputs import Close
 from stream_app.engine.models import steered_models
 from stream_app.engine.outputs import Outcome
 from stream_app.engine.retraining import FittedModels, TrainingJob
@@ -65,7 +66,9 @@ def settle_input(
     outbox.add_json(Topic.METRICS, number, [window for _, window in outcome.windows], "seller")
     if outcome.contributions:
         outbox.add(Topic.CONTRIBUTIONS, 0, pack([b""]), pack([encode_contributions(outcome.contributions)]))
-    only_idle_closes = len(values) == sum(order.sellers is not None for _, order in decoded.orders)
+    only_idle_closes = len(values) == sum(
+        isinstance(order, Close) and order.sellers is not None for _, order in decoded.orders
+    )
     return Settled(outcome, forwarded, rejections, only_idle_closes)
 
 

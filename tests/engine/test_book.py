@@ -2,7 +2,9 @@ import re
 from pathlib import Path
 
 import stream_app
-from tests.markets import CLOSE, MONDAY, POLICIES, auction, market, run, settings
+from stream_app.engine.rules import Rules
+from stream_app.engine.views import Snapshot
+from tests.markets import CLOSE, DAY, MONDAY, POLICIES, auction, market, run, settings
 
 
 def sellers_in(piece):
@@ -48,3 +50,38 @@ def test_only_the_engine_reads_a_books_arrays():
     )
     readers = {path.relative_to(package).parts[0] for path in package.rglob("*.py") if array.search(path.read_text())}
     assert readers == {"engine"}
+
+
+def test_a_seller_that_was_shrunk_takes_little_room_and_comes_back_as_if_it_had_not_been():
+    def stored_words():
+        return sum(len(piece.words) for piece in shrunk.book.export(POLICIES))
+
+    log, later = market(2), [each | {"id": f"b{each['id']}", "ts": each["ts"] + 30 * DAY} for each in market(3)]
+    shrunk, kept = (run([*log, CLOSE], **settings()) for _ in range(2))
+    before = stored_words()
+    shrunk.feed([{"type": "shrink", "sellers": POLICIES}])
+    assert stored_words() < before / 10
+    shrunk.book.export_changes()
+    assert (len(shrunk.book), shrunk.book.slots) == (6, {})
+    for result in (shrunk, kept):
+        result.feed([log[-1], *later])
+    assert shrunk.settlements == kept.settlements
+    assert [reason for result in (shrunk, kept) for _, reason in result.rejections] == ["too_old", "duplicate"]
+
+
+def test_an_order_to_shrink_passes_over_a_seller_that_has_come_back():
+    assert run([auction(1), {"type": "shrink", "sellers": ["s", "nobody"]}, auction(1)]).rejections == [
+        ("1", "duplicate")
+    ]
+
+
+def test_the_arrays_shrink_when_most_sellers_rest_and_a_snapshot_still_answers():
+    names, snapshot = [f"s{n}" for n in range(3000)], Snapshot(Rules())
+    result = run([*(auction(1, 3, 2, seller=name) for name in names), CLOSE])
+    snapshot.update(result.book.export_changes())
+    before = snapshot.account("s7")
+    result.feed([{"type": "shrink", "sellers": names[5:]}])
+    snapshot.update(result.book.export_changes())
+    assert (len(result.book.accounts), len(snapshot), snapshot.account("s7")) == (5, 3000, before)
+    result.feed([auction(2, seller=name, ts=MONDAY + 40 * DAY) for name in ("s0", "s7")])
+    assert [each["seq"] for each in result.auctions[-2:]] == [3, 3]

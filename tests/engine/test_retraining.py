@@ -104,3 +104,16 @@ def test_training_sellers_in_portions_changes_nothing(monkeypatch):
     monkeypatch.setattr(retraining, "_SAMPLES_PER_JOB", 150)
     assert outputs() == together
     assert sum(model.samples > 0 for _, model in together[1]) > 20
+
+
+def test_a_shorter_retrain_every_applies_at_once():
+    result = run(steady("a", 100, MONDAY, HOUR), retrain_every="1w").restart(retrain_every="10m")
+    result.feed([auction("next", ts=MONDAY + HOUR + 10 * MINUTE)])
+    assert result.auctions[-1]["model"] == 1
+
+
+@pytest.mark.parametrize(("before", "after"), [(500, 60), (60, 500)])
+def test_a_new_history_cap_reaches_a_known_seller(before, after):
+    result = run(steady("a", 700, MONDAY, HOUR), history_cap=before).restart(history_cap=after)
+    result.feed(steady("b", 700, MONDAY + HOUR, 2 * HOUR))
+    assert len(history_of(result)) == after

@@ -1,9 +1,16 @@
+import json
 import random
 from operator import itemgetter
 
 import pytest
 
-from tests.markets import CLOSE, DAY, POLICIES, auction, market, run, settings
+from stream_app.engine.retraining import TrainingJob
+from stream_app.engine.rules import Rules
+from stream_app.engine.state.book import Book
+from stream_app.engine.step import advance, step
+from stream_app.wire.input.decode import decode
+from stream_app.wire.output.settlements import settlement_values
+from tests.markets import CLOSE, DAY, MONDAY, POLICIES, auction, eventful_market, market, run, settings
 
 CONFIG = settings(history_cap=40, remembered_ids=30, metrics_step="3h")
 
@@ -46,7 +53,7 @@ def test_every_auction_is_settled_or_refused_and_seq_has_no_gaps():
     records = eventful(6)
     result = run(records, **CONFIG)
     assert len(result.auctions) + len(result.rejections) == sum("id" in record for record in records)
-    assert {reason for _, reason in result.rejections} == {"duplicate", "currency_mismatch"}
+    assert {reason for _, reason in result.rejections} == {"duplicate", "currency_mismatch", "too_old"}
     for seller in POLICIES:
         assert [record["seq"] for record in result.of(seller)] == list(range(1, len(result.of(seller)) + 1))
 
@@ -54,12 +61,14 @@ def test_every_auction_is_settled_or_refused_and_seq_has_no_gaps():
 @pytest.mark.parametrize("policy", POLICIES)
 def test_no_reserve_depends_on_its_own_or_a_later_auctions_bids(policy):
     auctions, others = (market(seed, count=200, sellers=[policy], late=0.05) for seed in (7, 8))
-    original = run(auctions, **CONFIG).auctions
+    original = run(auctions, **settings(history_cap=40)).auctions
     reserves = list(map(itemgetter("reserve_micros"), original))
     retrained = [row for row in range(1, 200) if original[row]["model"] != original[row - 1]["model"]]
     for row in [20, *retrained[:5], retrained[2] + 1]:
         rebid = [each | {"bids": other["bids"]} for each, other in zip(auctions, others, strict=True)]
-        changed = [each["reserve_micros"] for each in run(auctions[:row] + rebid[row:], **CONFIG).auctions]
+        changed = [
+            each["reserve_micros"] for each in run(auctions[:row] + rebid[row:], **settings(history_cap=40)).auctions
+        ]
         assert changed[: row + 1] == reserves[: row + 1]
         assert changed != reserves
 
@@ -77,3 +86,28 @@ def test_an_order_takes_effect_at_its_place_among_the_auctions():
         ("3", True),
         ("4", False),
     ]
+
+
+@pytest.mark.parametrize("budget", [0, 20_000, 300_000])
+def test_a_budget_only_cuts_the_work_into_more_steps(budget):
+    log, whole = eventful_market(3, 250, **CONFIG)
+    book, values, rejected, steps = Book(Rules(**CONFIG)), [], 0, 0
+    while log:
+        decoded = decode([json.dumps(each).encode() for each in log[:120]], MONDAY + 99 * DAY)
+        outcome = finished(step(book, decoded, budget))
+        values, rejected, steps = (
+            values + settlement_values(outcome).unpacked(),
+            rejected + len(outcome.rejections),
+            steps + 1,
+        )
+        assert len(outcome.windows) <= 1 + budget // 4000
+        log = log[120 if outcome.unfinished is None else outcome.unfinished :]
+    assert (values, rejected) == (whole.values, len(whole.rejections))
+    assert steps > 3
+
+
+def finished(steps):
+    reached = advance(steps, None)
+    while isinstance(reached, TrainingJob):
+        reached = advance(steps, reached.fit())
+    return reached

@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from stream_app.engine.rules import Learning
+from stream_app.engine.rules import Learning, Unit
 from stream_app.market.policies import PolicyName
 
 
@@ -28,6 +28,12 @@ class Settlement(Struct, frozen=True, kw_only=True, omit_defaults=True, tag="auc
     fee_micros: int
     bank_micros: int
     format: int
+    unit: Unit | None = None
     learning: Learning = "bids"
+    holdout: float | None = None
+    time_zone: str = "UTC"
+    contract: str | None = None
+    early: bool = False
+    mu: float | None = None
     segment: str = ""
     arm: str = ""

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from stream_app.engine.inputs import UNSTATED_PRICING, Close, currency_code
+from stream_app.engine.inputs import UNCHECKED, UNSTATED_PRICING, Close, currency_code
 from stream_app.wire.input.decode import decode
 from tests.logs.reading import as_tuples
 from tests.markets import DAY, MONDAY, auction, market
@@ -58,7 +58,19 @@ def test_a_bad_record_is_rejected_by_name_and_its_neighbours_go_on(value, reason
 def test_every_field_reaches_its_column():
     record = auction("a", 2.5, 1, cost=0.85, reserve=1.25, currency="EUR", unknown={"x": [1]})
     assert as_tuples(decode([encoded(record)], MONDAY).auctions) == [
-        ("a", "s", "b0", MONDAY, 850_000, 2_500_000, 1_000_000, 1_250_000, currency_code("EUR"), UNSTATED_PRICING)
+        (
+            "a",
+            "s",
+            "b0",
+            MONDAY,
+            850_000,
+            2_500_000,
+            1_000_000,
+            1_250_000,
+            currency_code("EUR"),
+            UNSTATED_PRICING,
+            UNCHECKED,
+        )
     ]
 
 

@@ -32,6 +32,7 @@ def test_a_sale_has_every_value_in_its_place():
             "policy": "hybrid",
             "alpha": 0.2,
             "currency": "USD",
+            "unit": "each",
             "model": 0,
             "late": False,
             "sold": True,

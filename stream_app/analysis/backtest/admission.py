@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_app.analysis.backtest.sample import Sample
+from stream_app.engine.guards import screen
 from stream_app.engine.inputs import FIRST_PRICE, UNSTATED_PRICING, Auctions
 from stream_app.engine.rejections import Rejection
 from stream_app.engine.rules import Contract, Rules
-from stream_app.engine.settle import screen
 from stream_app.engine.state.book import Book
 from stream_app.market.money import ABSENT, MICROS
 from stream_app.market.performance import Caution, shadow_cautions

@@ -1,92 +1,81 @@
-"""The state of a set of sellers, in arrays indexed by each seller's slot."""
+"""The one way to sellers' state from outside the engine: export sellers, adopt them and release them."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 
-from stream_app.engine.inputs import currency_code
 from stream_app.engine.rules import Rules
-from stream_app.engine.state.accounts import LIVE, SELLER, TERMS_FIELDS
-from stream_app.engine.state.ids import NO_INDEX
-from stream_app.engine.state.pieces import ACCOUNTS, Piece, cut_words, paste_words, written_chunks
-from stream_app.engine.state.stores import (
-    CAP,
-    NO_ROWS,
-    RING_COUNT,
-    STORE_COUNT,
-    STORES,
-    TERMS,
-    WRITTEN,
-    Store,
-    fill_arrays,
-    new_arrays,
-    replace_store,
-    stores_of,
-    text_of,
-)
-from stream_app.engine.state.terms import Terms, salt_of, segment_costs
-from stream_app.market.money import ALPHA_ONE, MU_ONE
+from stream_app.engine.state.accounts import LIVE
+from stream_app.engine.state.pieces import ACCOUNTS, Piece, changed_chunks, cut_words, paste_words
+from stream_app.engine.state.refitting import refit, state_the_unit
+from stream_app.engine.state.slots import NOTES, Slots, as_words
+from stream_app.engine.state.stores import ORDERS, RING_COUNT, STORE_COUNT, STORES, WRITTEN, Store
 from stream_app.support.compiled import Ints, Records
 from stream_app.support.errors import UnusableState
 from stream_app.support.packed import pack
 from stream_app.support.texts import Texts
+from stream_app.support.varints import packed_varints, unpacked_varints
 
-# What a book knows of a seller and does not store.
-_NOTES = np.dtype(
-    [
-        ("terms", np.int64),  # an index into the book's
-        # From those terms, for kernels:
-        ("learns_from_outcomes", np.int64),
-        ("holdout", np.int64),
-        ("is_first_price", np.int64),
-        ("salt", np.int64),
-        ("next_currency", np.int64),  # of the period that would open next
-        ("announced_mu", np.int64),  # of the last model that was published
-        # Since the last export:
-        ("is_changed", np.int64),
-        ("replaced", np.int64),  # a bit for each store
-        ("held", np.int64),  # the account's `holds` at that time
-        ("written", np.int64, (RING_COUNT,)),
-    ]
-)
+_WHOLE = 2**31  # rows in a chunk that is all of its store
 
 
-class Book:
-    """Outside the engine, use only `export`, `export_changes`, `adopt`, `release`, `len` and `in`."""
+class Book(Slots):
+    """A seller that has been shrunk *rests* once that is exported: it leaves the arrays, and is kept as a few bytes."""
 
     def __init__(self, rules: Rules) -> None:
-        self.rules = rules
-        self.slots: dict[str, int] = {}
-        self.terms: list[Terms] = []
-        self.segment_costs = new_arrays(NO_ROWS[0])  # for each of the terms
-        self.stores, self.id_indexes = new_arrays(NO_ROWS[0]), new_arrays(NO_INDEX)
-        self._names: list[str] = []
-        self._free: list[int] = []
-        self._terms_index: dict[tuple[Any, ...], int] = {}
-        self._use(np.zeros(2, SELLER), np.zeros(2, _NOTES))  # numba would compile anew for an array of one
+        super().__init__(rules)
+        self._resting: dict[str, dict[str, bytes]] = {part: {} for part in (ACCOUNTS, *(each.name for each in STORES))}
 
     def __len__(self) -> int:
-        return len(self.slots)
+        return len(self.slots) + len(self._resting[ACCOUNTS])
 
     def __contains__(self, seller: object) -> bool:
-        return seller in self.slots
+        return seller in self.slots or seller in self._resting[ACCOUNTS]
+
+    def __iter__(self) -> Iterator[str]:
+        return chain(self.slots, self._resting[ACCOUNTS])
 
     def export(self, sellers: Iterable[str]) -> list[Piece]:
-        slots = np.array([self.slots[seller] for seller in sellers], np.int64)
-        nothing_saved = np.zeros(len(slots), _NOTES)
-        nothing_saved["replaced"] = -1
-        return self._pieces(slots, nothing_saved)
+        names = list(sellers)
+        assert all(map(self.__contains__, names))
+        return self._pieces(slots := self.slots_for(names), _nothing_saved(len(slots)))
 
     def export_changes(self) -> list[Piece]:
         """The chunks that have changed since the last call, or since their sellers were adopted."""
         slots = np.flatnonzero(self.notes["is_changed"])
         pieces = self._pieces(slots, self.notes[slots])
         self._note_saved(slots)
+        self._put_to_rest()
         return pieces
 
     def adopt(self, pieces: Iterable[Piece]) -> None:
         """Take whole sellers, and prove that no part of them is missing."""
+        slots = self._take(pieces)
+        state_the_unit(self, slots)
+        refit(self, slots)
+        self.refresh_terms(slots)
+        self._put_to_rest()
+
+    def release(self, sellers: Iterable[str]) -> None:
+        self._remove(self.names(self.slots_for(list(sellers))))
+
+    def mirror(self, pieces: Iterable[Piece]) -> None:
+        """Follow another book's exports, all but its rings. That is enough to answer questions, and not to settle."""
+        by_part = {piece.part: piece for piece in pieces}
+        slots = self._adopt_accounts(by_part.get(ACCOUNTS))
+        for index, store in enumerate(STORES):
+            if store.marks:
+                self.accounts[store.marks][slots[self.accounts["is_shrunk"][slots] != 0], WRITTEN] = 0
+            elif piece := by_part.get(store.name):
+                self._paste(index, piece, *self._owners_and_rows(piece, store))
+        state_the_unit(self, slots)
+        self.accounts["is_migrated"][slots] = 0
+        self.refresh_terms(slots)
+        self._note_saved(slots)
+        self._put_to_rest()
+
+    def _take(self, pieces: Iterable[Piece]) -> Ints:
         by_part = {piece.part: piece for piece in pieces}
         slots = self._adopt_accounts(by_part.get(ACCOUNTS))
         for index, store in enumerate(STORES):
@@ -100,119 +89,63 @@ class Book:
             fits = (odd_words == 0) & (piece.chunks * store.chunk_rows + whole_rows <= rows[owners])
             require_stored(is_whole.all() and fits.all(), store.name.replace("_", " "))
             self._paste(index, piece, owners, rows)
-        self.refresh_terms(slots)
         self._note_saved(slots)
+        return slots
 
-    def release(self, sellers: Iterable[str]) -> None:
-        slots = np.array([self.slots.pop(seller) for seller in sellers], np.int64)
-        self._clear(slots)
-        self._free += slots.tolist()
-
-    def mirror(self, pieces: Iterable[Piece]) -> None:
-        """Follow another book's exports, all but its rings. That is enough to answer questions, and not to settle."""
-        by_part = {piece.part: piece for piece in pieces}
-        slots = self._adopt_accounts(by_part.get(ACCOUNTS))
-        for index, store in enumerate(STORES):
-            if not store.marks and (piece := by_part.get(store.name)):
-                self._paste(index, piece, *self._owners_and_rows(piece, store))
-        self.refresh_terms(slots)
-
-    def slots_for(self, sellers: list[str]) -> Ints:
-        """Each seller's slot. One that is new gets an empty account."""
-        try:
-            return np.fromiter(map(self.slots.__getitem__, sellers), np.int64, len(sellers))
-        except KeyError:
-            self._add([seller for seller in dict.fromkeys(sellers) if seller not in self.slots])
-            return self.slots_for(sellers)
-
-    def names(self, slots: Ints) -> list[str]:
-        return list(map(self._names.__getitem__, slots.tolist()))
-
-    def terms_at(self, slots: Ints) -> Iterable[Terms]:
-        return map(self.terms.__getitem__, self.notes["terms"][slots].tolist())
-
-    def refresh_terms(self, slots: Ints) -> None:
-        """Derive what kernels need from the terms that these sellers have stored."""
-        texts = (
-            map(text_of, stores_of(self.stores, slots, TERMS))
-            if (self.accounts["holds"][slots] >> TERMS & 1).any()
-            else [b""] * len(slots)
-        )
-        keys = list(zip(self.accounts[TERMS_FIELDS][slots].tolist(), texts, strict=True))
-        indexes = np.array(
-            [self._terms_index[key] if key in self._terms_index else self._new_terms(key) for key in keys], np.int64
-        )
-        is_new = self.notes["terms"][slots] != indexes
-        for slot, index in zip(slots[is_new].tolist(), indexes[is_new].tolist(), strict=True):
-            terms = self.terms[index]
-            salt = salt_of(self._names[slot], terms.contract) if terms.learns_from_outcomes else 0
-            holdout, is_first_price = int(terms.contract.holdout * ALPHA_ONE), terms.contract.pricing == "first"
-            _as_words(self.notes)[slot, :5] = index, terms.learns_from_outcomes, holdout, is_first_price, salt
-
-    def replace(self, slot: int, store: int, rows: Ints | None = None) -> None:
-        """A store that is no ring. Without `rows` it is emptied."""
-        replace_store(self.stores, self.accounts, self.notes, slot, store, NO_ROWS[store] if rows is None else rows)
-
-    def _new_terms(self, key: tuple[tuple[int, int, int, int, int, int], bytes]) -> int:
-        index = self._terms_index[key] = len(self.terms)
-        self.terms.append(terms := Terms.of(*key[0], key[1]))
-        fill_arrays(self.segment_costs, np.array([index]), (segment_costs(terms.contract),))
-        return index
+    def _put_to_rest(self) -> None:
+        """One that has been refitted stays until that is stored."""
+        slots = np.flatnonzero((self.accounts["is_shrunk"] != 0) & (self.notes["replaced"] == 0))
+        if len(slots):
+            for piece in self._pieces(slots, _nothing_saved(len(slots)), _WHOLE):
+                values = packed_varints(piece.sizes, piece.words, 0).unpacked()
+                names = self.names(self.slots_for(list(Texts(piece.sellers))))  # the same strings, and not copies
+                self._resting[piece.part].update(zip(names, values, strict=True))
+            self._remove(self.names(slots))
+            self._compact()
 
     def _add(self, sellers: list[str]) -> None:
-        fresh = range(len(self._names), len(self._names) + len(sellers) - len(self._free))
-        self._names += [""] * len(fresh)
-        self._free += reversed(fresh)
-        for seller in sellers:
-            self.slots[seller] = slot = self._free.pop()
-            self._names[slot] = seller
-        if len(self._names) > len(self._rows):
-            self._use(*(_resized(each, len(self._names) * 3 // 2) for each in (self._rows, self.notes)))
-        slots, rules = self.slots_for(sellers), self.rules
-        self._clear(slots)
-        self.ledgers["mu"][slots], self.notes["terms"][slots] = MU_ONE, -1
-        self.accounts["id_marks"][slots, CAP] = rules.remembered_ids
-        self.accounts["history_marks"][slots, CAP] = rules.history_cap
-        self.accounts["outcome_marks"][slots, CAP] = rules.history_cap
-        self.accounts["pane_marks"][slots, CAP] = rules.metrics_window // rules.metrics_step
-        self.notes["next_currency"][slots] = [currency_code(rules.contract_of(each).currency) for each in sellers]
+        """A seller that rests is woken."""
+        super()._add(sellers)
+        if waking := [seller for seller in sellers if seller in self._resting[ACCOUNTS]]:
+            pieces = []
+            for part, resting in self._resting.items():
+                names = [seller for seller in waking if seller in resting]
+                words, sizes = unpacked_varints(pack(list(map(resting.pop, names))))
+                pieces.append(Piece(part, Texts.of(names).packed, np.zeros_like(sizes), sizes, words))
+            self.refresh_terms(self._take(pieces))
 
-    def _use(self, rows: Records, notes: Records) -> None:
-        self._rows, self.notes = rows, notes
-        self.accounts, self.ledgers, self.steering = rows["account"], rows["ledgers"], rows["steering"]
-
-    def _clear(self, slots: Ints) -> None:
-        _as_words(self._rows)[slots] = _as_words(self.notes)[slots] = 0
-        fill_arrays(self.stores, slots, NO_ROWS)
-        fill_arrays(self.id_indexes, slots, (NO_INDEX,))
-
-    def _pieces(self, slots: Ints, saved: Records) -> list[Piece]:
-        names, words = pack(list(map(str.encode, self.names(slots)))), _as_words(self._rows)[slots]
+    def _pieces(self, slots: Ints, saved: Records, chunk_rows: int | None = None) -> list[Piece]:
+        names, words = Texts.of(self.names(slots)).packed, as_words(self._rows)[slots]
         pieces = [Piece(ACCOUNTS, names, np.zeros_like(slots), np.full_like(slots, words.shape[1]), words.ravel())]
+        holds = self.accounts["holds"][slots]
+        replaced = saved["replaced"] & (saved["held"] | holds)
         for index, store in enumerate(STORES):
+            rows = chunk_rows or store.chunk_rows
             if store.marks:
-                written = saved["written"][:, index].copy()
-                sellers, chunks, ends = written_chunks(written, self.accounts[store.marks][slots], store.chunk_rows)
+                marks = self.accounts[store.marks][slots]
+                sellers, chunks, ends = changed_chunks(self.stores, self.accounts, slots, marks, saved, index, rows)
             else:
-                holds = self.accounts["holds"][slots] >> index & 1
-                sellers = np.flatnonzero(saved["replaced"] >> index & (saved["held"] >> index | holds) & 1)
-                chunks, ends = np.zeros_like(sellers), holds[sellers] * store.chunk_rows
-            cut = cut_words(self.stores, slots[sellers] * STORE_COUNT + index, chunks * store.chunk_rows, ends)
-            pieces.append(Piece(store.name, names.take(sellers), chunks, *cut))
-        return [piece for piece in pieces if len(piece.chunks)]
+                sellers = np.flatnonzero(replaced >> index & 1)
+                chunks, ends = np.zeros_like(sellers), (holds[sellers] >> index & 1) * rows
+            if len(sellers):
+                cut = cut_words(self.stores, slots[sellers] * STORE_COUNT + index, chunks * rows, ends)
+                pieces.append(Piece(store.name, names.take(sellers), chunks, *cut))
+        return pieces if len(slots) else []
 
     def _note_saved(self, slots: Ints) -> None:
         self.notes["is_changed"][slots] = self.notes["replaced"][slots] = 0
         self.notes["held"][slots] = self.accounts["holds"][slots]
         for index, store in enumerate(STORES[:RING_COUNT]):
-            self.notes["written"][slots, index] = self.accounts[store.marks][slots, WRITTEN]
+            written, cap = self.accounts[store.marks][slots].T
+            self.notes["written"][slots, index], self.notes["rows"][slots, index] = written, np.minimum(written, cap)
 
     def _adopt_accounts(self, piece: Piece | None) -> Ints:
         if piece is None:
             return np.zeros(0, np.int64)
         slots = self.slots_for(list(Texts(piece.sellers)))
-        _as_words(self._rows)[slots] = piece.words.reshape(len(slots), -1)
+        as_words(self._rows)[slots] = piece.words.reshape(len(slots), -1)
         self.notes["announced_mu"][slots] = self.ledgers["mu"][slots, LIVE]
+        self.notes["next_until"][slots[self.accounts["holds"][slots] >> ORDERS & 1 != 0]] = 0
         return slots
 
     def _owners_and_rows(self, piece: Piece, store: Store) -> tuple[Ints, Ints]:
@@ -232,12 +165,7 @@ def require_stored(holds: bool | np.bool_, what: str) -> None:
         raise UnusableState(f"the stored state lacks some of {what}; a changelog was deleted, cut short or changed")
 
 
-def _as_words(records: Records) -> Ints:
-    """The same memory, as a row of words for each record. numpy copies records field by field, and words at once."""
-    return records.view(np.int64).reshape(len(records), -1)
-
-
-def _resized(records: Records, count: int) -> Records:
-    resized = np.zeros(count, records.dtype)
-    _as_words(resized)[: len(records)] = _as_words(records)
-    return resized
+def _nothing_saved(count: int) -> Records:
+    saved = np.zeros(count, NOTES)
+    saved["replaced"] = -1
+    return saved

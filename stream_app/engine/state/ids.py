@@ -1,55 +1,195 @@
-"""A seller's latest auction ids, as 64-bit hashes in a ring, with an index that is rebuilt and never stored.
+"""A seller's latest ids, as 64-bit hashes, and the time before which it can no longer tell a repeat.
 
-The index is an open-address table of ring positions plus one. An entry whose row has been overwritten is harmless,
-since a match compares the ring itself. The last cell counts the entries.
+The hashes lie in *pages*, each a run of the store that knows how new its newest id is. A page is forgotten whole, once
+enough later ids are held and it is old enough, and its place is then written over. So the memory can grow and shrink
+without any id moving, and a commit stores only the new ones. The page being written is in the account.
+
+The index is rebuilt and never stored. It is an open-address table of block numbers plus one, where a block is a few
+neighbouring hashes. An entry whose block has been written over is harmless, since a match compares the hashes.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_app.engine.state.stores import IDS, Arrays, claim_row, kept_rows, place
-from stream_app.support.compiled import Ints, inlined, kernel
+from stream_app.engine.rules import Rules
+from stream_app.engine.state.stores import CAP, ID_PAGES, IDS, WRITTEN, Arrays, place, replace_store, resize
+from stream_app.support.compiled import Ints, Record, Records, inlined, kernel
 
-Index = NDArray[np.int32]
-NO_INDEX: Index = np.zeros(1, np.int32)
+Index = NDArray[np.uint16]
+NO_INDEX: Index = np.zeros(0, np.uint16)
+START, END, AGE, NEWEST, LAST_SEQ = range(5)  # of a page. Its age is how many ids were written before its first.
+MOST_IDS = 2**25  # beyond this, or `remembered_ids` if that is more, ids are forgotten however new they are
+
+_FORGOTTEN = -1  # in place of a page's newest time
+_PAGES = 64  # about so many make up a memory
+
+
+class Keeping(NamedTuple):
+    """Ids are kept by count and by time. A time of 0 keeps them by count alone."""
+
+    ids: int
+    ms: int
+
+    @classmethod
+    def of(cls, rules: Rules) -> "Keeping":
+        return cls(rules.remembered_ids, rules.remembered_for if rules.too_old == "reject" else 0)
 
 
 @inlined
-def remembers(stores: Arrays, indexes: Arrays, slot: int, marks: Ints, id_hash: int) -> bool:
-    ring, index = stores[place(slot, IDS)], indexes[slot]
-    if 4 * index[-1] >= 3 * (len(index) - 1):
-        indexes[slot] = index = _built_index(ring, kept_rows(marks))
-    mask = len(index) - 2
-    cell = id_hash & mask
-    while index[cell] and ring[index[cell] - 1, 0] != id_hash:
-        cell = (cell + 1) & mask
-    return bool(index[cell])
+def remembers(stores: Arrays, indexes: Arrays, account: Record, note: Record, slot: int, id_hash: int) -> bool:
+    hashes, index, rows = stores[place(slot, IDS)], indexes[slot], account.id_marks[CAP]
+    if 4 * note.index_entries >= 3 * len(index):
+        indexes[slot] = index = _built_index(hashes, rows, note)
+    cell = _first_cell(index, id_hash)
+    while index[cell]:
+        first = (np.int64(index[cell]) - 1) << note.index_shift
+        for row in range(first, min(first + (1 << note.index_shift), rows)):
+            if hashes[row, 0] == id_hash:
+                return True
+        cell = cell + 1 if cell + 1 < len(index) else 0
+    return False
 
 
 @inlined
-def remember(stores: Arrays, indexes: Arrays, slot: int, marks: Ints, id_hash: int) -> None:
+def is_too_old(account: Record, keeping: Keeping, ts: int, checked_seq: int) -> bool:
+    """Whether it could repeat a forgotten id. It cannot if `redrive` has looked through all of those."""
+    return bool(keeping.ms != 0 and ts < account.remembered_since and checked_seq < account.forgotten_seq)
+
+
+@inlined
+def remember(
+    stores: Arrays,
+    indexes: Arrays,
+    accounts: Records,
+    notes: Records,
+    slot: int,
+    keeping: Keeping,
+    id_hash: int,
+    ts: int,
+) -> None:
     """Call `remembers` first: it makes room in the index."""
-    ring, position = claim_row(stores, place(slot, IDS), marks)
-    ring[position, 0] = id_hash
-    _enter(indexes[slot], id_hash, position)
+    account, at = accounts[slot], place(slot, IDS)
+    page, marks = account.id_page, account.id_marks
+    if marks[WRITTEN] - page[AGE] == page[END] - page[START]:
+        _turn_page(stores, accounts, notes, slot, keeping)
+    row = page[START] + marks[WRITTEN] - page[AGE]
+    if row >= len(stores[at]):
+        resize(stores, at, row + row // 8 + 2)
+    stores[at][row, 0] = id_hash
+    marks[WRITTEN], marks[CAP] = marks[WRITTEN] + 1, max(marks[CAP], row + 1)
+    # The clock counts too, so that old auctions which are sent again do not push each other out.
+    page[NEWEST], page[LAST_SEQ] = max(page[NEWEST], ts, account.clock), account.seq
+    _enter(indexes[slot], notes[slot], id_hash, row)
+
+
+def repaged(account: Record, hashes: Ints, pages: Ints, keeping: Keeping) -> tuple[Ints, Ints]:
+    """The hashes and the full pages, oldest first, cut afresh for another `remembered_ids`. It changes the account."""
+    current = account["id_page"].copy()
+    current[END] = current[START] + account["id_marks"][WRITTEN] - current[AGE]
+    held = np.vstack([pages[pages[:, NEWEST] != _FORGOTTEN], current])
+    rows = np.concatenate([np.arange(start, end) for start, end in held[:, :AGE]])
+    latest = np.maximum.accumulate(np.repeat(held[:, NEWEST:], held[:, END] - held[:, START], axis=0))
+    old_enough = np.count_nonzero(latest[:, 0] <= account["clock"] - keeping.ms) if keeping.ms else len(rows)
+    if dropped := min(max(len(rows) - keeping.ids, 0), int(old_enough)):
+        account["remembered_since"] = max(account["remembered_since"], latest[dropped - 1, 0] + 1)
+        account["forgotten_seq"] = max(account["forgotten_seq"], latest[dropped - 1, 1])
+    count = len(rows) - dropped
+    starts = np.arange(0, count, max(1, max(count, keeping.ids) // _PAGES))
+    ends = np.append(starts[1:], count)[: len(starts)]
+    account["id_marks"], account["id_page"] = count, (count, count, count, 0, 0)
+    return hashes[rows[dropped:]], np.column_stack([starts, ends, starts, latest[dropped + ends - 1]])
+
+
+def forget_all_ids(account: Record, pages: Ints) -> None:
+    newest = max(pages[:, NEWEST].max(initial=0), account["id_page"][NEWEST])
+    account["remembered_since"], account["forgotten_seq"] = max(account["remembered_since"], newest + 1), account["seq"]
+    account["id_marks"] = account["id_page"] = 0
 
 
 @kernel
-def _built_index(ring: Ints, rows: int) -> Index:
-    cells = 8
-    while cells < 2 * rows:
-        cells *= 2
-    index = np.zeros(cells + 1, np.int32)
-    for position in range(rows):
-        _enter(index, ring[position, 0], position)
+def _turn_page(stores: Arrays, accounts: Records, notes: Records, slot: int, keeping: Keeping) -> None:
+    """File the full page, forget what may be forgotten, and go on in the lowest free place."""
+    account, at = accounts[slot], place(slot, ID_PAGES)
+    page, marks = account.id_page, account.id_marks
+    if page[END] > page[START]:
+        resize(stores, at, len(stores[at]) + 1)
+        for column in range(len(page)):
+            stores[at][-1, column] = page[column]
+    pages = stores[at]
+    held = _forget_pages(account, pages, keeping)
+    lowest, last_held = -1, 0
+    for row in range(len(pages)):
+        if pages[row, NEWEST] != _FORGOTTEN:
+            last_held = max(last_held, pages[row, END])
+        elif lowest < 0 or pages[row, START] < pages[lowest, START]:
+            lowest = row
+    if lowest >= 0:
+        page[START], page[END] = pages[lowest, START], pages[lowest, END]
+        if pages[lowest, AGE] + page[END] - page[START] > notes[slot].written[IDS]:
+            notes[slot].replaced |= 1 << IDS  # some of what it held has not been exported
+    else:
+        size = max(1, max(held, keeping.ids) // _PAGES)
+        if held < keeping.ids:
+            size = min(size, keeping.ids - held)
+        page[START], page[END] = marks[CAP], marks[CAP] + size
+    page[AGE], page[NEWEST] = marks[WRITTEN], 0
+    needed = max(last_held, page[END])
+    if needed < marks[CAP]:
+        marks[CAP] = needed
+        resize(stores, place(slot, IDS), needed)
+        notes[slot].index_entries = 2**40  # so that it is built again, smaller
+    kept = 0
+    for row in range(len(pages)):
+        if row != lowest and pages[row, START] < needed:
+            for column in range(pages.shape[1]):
+                pages[kept, column] = pages[row, column]
+            kept += 1
+    if len(pages):
+        replace_store(stores, accounts, notes, slot, ID_PAGES, pages[:kept].copy())
+
+
+@inlined
+def _forget_pages(account: Record, pages: Ints, keeping: Keeping) -> int:
+    """Oldest first. Returns how many ids are still held."""
+    held, most = 0, max(MOST_IDS, keeping.ids)
+    for page in pages:
+        held += (page[NEWEST] != _FORGOTTEN) * (page[END] - page[START])
+    # Forgetting a page from a fast clock would make all auctions too old, so that is the last resort.
+    for newest, enough in (
+        (account.clock - keeping.ms if keeping.ms else 2**62, keeping.ids),
+        (account.clock, most),
+        (2**62, most),
+    ):
+        for page in pages:
+            if held >= enough and _FORGOTTEN < page[NEWEST] <= newest:
+                account.remembered_since = max(account.remembered_since, page[NEWEST] + 1)
+                account.forgotten_seq = max(account.forgotten_seq, page[LAST_SEQ])
+                held, page[NEWEST] = held - (page[END] - page[START]), _FORGOTTEN
+    return held
+
+
+@kernel
+def _built_index(hashes: Ints, rows: int, note: Record) -> Index:
+    index = np.zeros(2 * rows + 8, np.uint16)
+    note.index_entries = note.index_shift = 0
+    while len(index) >> note.index_shift >= 0xFFFF:
+        note.index_shift += 1
+    for row in range(rows):
+        _enter(index, note, hashes[row, 0], row)
     return index
 
 
 @inlined
-def _enter(index: Index, id_hash: int, position: int) -> None:
-    mask = len(index) - 2
-    cell = id_hash & mask
+def _enter(index: Index, note: Record, id_hash: int, row: int) -> None:
+    cell = _first_cell(index, id_hash)
     while index[cell]:
-        cell = (cell + 1) & mask
-    index[cell] = position + 1
-    index[-1] += 1
+        cell = cell + 1 if cell + 1 < len(index) else 0
+    index[cell] = (row >> note.index_shift) + 1
+    note.index_entries += 1
+
+
+@inlined
+def _first_cell(index: Index, id_hash: int) -> int:
+    return (id_hash & 0xFFFFFFFF) * len(index) >> 32

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_app.engine.state.stores import CAP, WRITTEN, Arrays, kept_rows
-from stream_app.support.compiled import Ints, kernel
+from stream_app.engine.state.ids import AGE, END, START
+from stream_app.engine.state.stores import CAP, ID_PAGES, IDS, WRITTEN, Arrays, kept_rows, place
+from stream_app.support.compiled import Ints, Records, inlined, kernel
 from stream_app.support.packed import Packed
 
 ACCOUNTS = "accounts"
@@ -23,21 +24,44 @@ class Piece(NamedTuple):
 
 
 @kernel
-def written_chunks(written_before: Ints, marks: Ints, chunk_rows: int) -> Ints:
-    """Three rows, for each chunk of a ring with something new: which seller's it is, its number, and where it ends."""
-    room = 0
-    for seller in range(len(marks)):
-        room += min(marks[seller, WRITTEN] - written_before[seller], marks[seller, CAP]) // chunk_rows + 3
-    found, count = np.empty((3, room), np.int64), 0
-    for seller in range(len(marks)):
-        written, cap = marks[seller, WRITTEN], marks[seller, CAP]
-        row, written = (written_before[seller], written) if written - written_before[seller] < cap else (0, cap)
-        while row < written:
-            chunk = row % cap // chunk_rows
-            end = min((chunk + 1) * chunk_rows, kept_rows(marks[seller]))
-            found[0, count], found[1, count], found[2, count] = seller, chunk, end
-            row, count = row + end - row % cap, count + 1
-    return found[:, :count].copy()
+def changed_chunks(
+    stores: Arrays, accounts: Records, slots: Ints, all_marks: Ints, saved: Records, ring: int, chunk_rows: int
+) -> Ints:
+    """Three rows, for each chunk of a ring that differs from what was saved: its seller, its number and where it ends.
+
+    One that is gone ends at 0.
+    """
+    found = [(0, 0, 0)][:0]
+    for seller, slot in enumerate(slots):
+        marks, before = all_marks[seller], saved[seller].written[ring]
+        rows, written = kept_rows(marks), marks[WRITTEN]
+        if saved[seller].replaced >> ring & 1 or written - before >= rows:
+            _add_run(found, seller, 0, rows, rows, chunk_rows)
+        elif ring == IDS:
+            page = accounts[slot].id_page
+            for full in stores[place(slot, ID_PAGES)][: 2**31 * (page[AGE] > before)]:
+                _add_run(found, seller, full[START] + max(before - full[AGE], 0), full[END], rows, chunk_rows)
+            first = page[START] - page[AGE]
+            _add_run(found, seller, first + max(before, page[AGE]), first + written, rows, chunk_rows)
+        else:
+            start = before % marks[CAP]
+            _add_run(found, seller, start, min(start + written - before, rows), rows, chunk_rows)
+            _add_run(found, seller, 0, start + written - before - marks[CAP], rows, chunk_rows)
+        for chunk in range(-(-rows // chunk_rows), -(-saved[seller].rows[ring] // chunk_rows)):
+            found.append((seller, chunk, 0))
+        if rows < saved[seller].rows[ring]:
+            _add_run(found, seller, rows - rows % chunk_rows, rows, rows, chunk_rows)
+    columns = np.empty((3, len(found)), np.int64)
+    for index, chunk_found in enumerate(found):
+        columns[0, index], columns[1, index], columns[2, index] = chunk_found
+    return columns
+
+
+@inlined
+def _add_run(found: list[tuple[int, int, int]], seller: int, start: int, end: int, rows: int, chunk_rows: int) -> None:
+    for chunk in range(start // chunk_rows, -(-end // chunk_rows) if end > start else 0):
+        if not found or found[-1][:2] != (seller, chunk):
+            found.append((seller, chunk, min((chunk + 1) * chunk_rows, rows)))
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stream_app.engine.rules import MAX_SEGMENT_BYTES, MAX_SEGMENTS
-from stream_app.engine.state.stores import SEGMENTS, Arrays, grow, place, replace_store, text_of
+from stream_app.engine.state.stores import SEGMENTS, Arrays, place, replace_store, resize, text_of
 from stream_app.market.outcomes.floors import LEVEL_ONE
 from stream_app.market.outcomes.response import NO_SEGMENT
 from stream_app.support.compiled import Ints, Records, inlined, kernel
@@ -28,7 +28,7 @@ def note_segment(
     """One that is new has the seller's level until the next training."""
     known, length = stores[place(slot, SEGMENTS)], names.ends[row] - names.starts[row]
     if len(known) < MAX_SEGMENTS and length <= MAX_SEGMENT_BYTES:
-        grow(stores, place(slot, SEGMENTS), len(known) + 1)
+        resize(stores, place(slot, SEGMENTS), len(known) + 1)
         rows = stores[place(slot, SEGMENTS)]
         rows[-1, HASH], rows[-1, LEVEL], rows[-1, _LENGTH] = segment_hash, LEVEL_ONE, length
         for byte in range(length):

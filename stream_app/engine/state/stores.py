@@ -33,6 +33,7 @@ STORES = (
     Store("panes", ("start", *_TALLY_WORDS), "pane_marks", 1),  # the seller's tally as each metrics step began
     Store("history", ("ts", "cost", "top", "second"), "history_marks", 16),
     Store("outcomes", ("ts", "cost", "floor", "price", "segment"), "outcome_marks", 16),  # in place of the history
+    Store("reversed", ("seq",), "reversed_marks", 64),  # of each sale that was reversed. Its cap is never reached.
     # The models: the first two from bids, or the first and the next two from outcomes.
     Store("curve", ("from_cost", "reserve")),
     Store("revenue_peaks", ("reserve",)),
@@ -40,12 +41,18 @@ STORES = (
     Store("segments", ("hash", "level", "length", *(f"name {word}" for word in range(MAX_SEGMENT_BYTES // 8)))),
     Store("measures", ("high", "low")),
     Store("terms", ("text",)),  # what the account's own fields do not hold, as JSON
+    Store("orders", ("text",)),  # the contract orders, as JSON
+    Store(
+        "slacks", ("first_seq", "last_seq", "cost", "share")
+    ),  # what the latest closed periods paid beyond the promises
+    Store("id_pages", ("start", "end", "age", "newest", "last_seq")),
 )
 STORE_COUNT = len(STORES)
-IDS, PANES, HISTORY, OUTCOMES, CURVE, REVENUE_PEAKS, COST_LEVELS, SEGMENTS, MEASURED, TERMS = range(STORE_COUNT)
+RING_COUNT = sum(store.marks is not None for store in STORES)  # they come first
+IDS, PANES, HISTORY, OUTCOMES, REVERSED = range(RING_COUNT)
+CURVE, REVENUE_PEAKS, COST_LEVELS, SEGMENTS, MEASURED, TERMS, ORDERS, SLACKS, ID_PAGES = range(RING_COUNT, STORE_COUNT)
 MODEL_STORES = (CURVE, REVENUE_PEAKS, COST_LEVELS, SEGMENTS)
 NO_ROWS = tuple(np.empty((0, len(store.columns)), np.int64) for store in STORES)
-RING_COUNT = sum(store.marks is not None for store in STORES)  # they come first
 
 
 @inlined
@@ -70,26 +77,25 @@ def claim_row(stores: Arrays, at: int, marks: Ints) -> tuple[Ints, int]:
     position = marks[WRITTEN] % marks[CAP]
     marks[WRITTEN] += 1
     if position >= len(stores[at]):
-        grow(stores, at, min(marks[CAP], position + position // 4 + 2))
+        resize(stores, at, min(marks[CAP], position + position // 4 + 2))
     return stores[at], position
 
 
 @kernel
-def grow(stores: Arrays, at: int, rows: int) -> None:
+def resize(stores: Arrays, at: int, rows: int) -> None:
     old = stores[at]
     new = np.zeros((rows, old.shape[1]), np.int64)
-    for row in range(len(old)):
-        for column in range(old.shape[1]):
-            new[row, column] = old[row, column]
+    cells = new.reshape(new.size)
+    for cell, word in enumerate(old.reshape(old.size)[: new.size]):
+        cells[cell] = word
     stores[at] = new
 
 
 @kernel
 def replace_store(stores: Arrays, accounts: Records, notes: Records, slot: int, store: int, rows: Ints) -> None:
-    """For one that is no ring."""
     account, bit = accounts[slot], 1 << store
     stores[place(slot, store)] = rows
-    account.holds = account.holds | bit if len(rows) else account.holds & ~bit
+    account.holds = account.holds | bit if len(rows) and store >= RING_COUNT else account.holds & ~bit
     notes[slot].replaced |= bit
 
 
@@ -116,6 +122,16 @@ def fill_arrays(arrays: Arrays, slots: Ints, each: Any) -> None:
 def extend_arrays(arrays: Arrays, more: Arrays) -> None:
     for array in more:
         arrays.append(array)
+
+
+@kernel
+def arrays_at(arrays: Arrays, slots: Ints, each: int) -> Arrays:
+    """A new list, of these slots' `each` arrays."""
+    taken = List()
+    for slot in slots:
+        for index in range(each):
+            taken.append(arrays[slot * each + index])
+    return taken
 
 
 @kernel

@@ -8,6 +8,7 @@ from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from stream_app.engine.inputs import currency_code, currency_name
@@ -25,20 +26,22 @@ from stream_app.support.texts import Texts
 class Terms:
     period: str
     contract: Contract
+    time_zone: str
+    order: str | None  # the id of the latest contract order in force
 
     @classmethod
-    def of(
-        cls, kind: int, start: int, policy: int, alpha: int, currency: int, default_cost: int, text: bytes
-    ) -> "Terms":
+    def of(cls, kind: int, day: int, policy: int, alpha: int, currency: int, default_cost: int, text: bytes) -> "Terms":
         """From an account's TERMS_FIELDS, and the text of its store of terms."""
+        others = json.loads(text or b"{}")
+        time_zone, order = others.pop("time_zone", "UTC"), others.pop("order", None)
         contract = Contract(
             policy=POLICIES[policy],
             alpha=Decimal(alpha) / ALPHA_ONE,
             currency=currency_name(currency),
             default_cost=Decimal(default_cost) / MICROS,
-            **json.loads(text or b"{}"),
+            **others,
         )
-        return cls(period_label(PERIODS[kind], start), contract)
+        return cls(period_label(PERIODS[kind], day), contract, time_zone, order)
 
     @cached_property
     def shown(self) -> dict[str, Any]:
@@ -50,7 +53,22 @@ class Terms:
             "alpha": float(contract.alpha),
             "currency": contract.currency,
         }
-        return fields | ({"learning": contract.learning} if self.learns_from_outcomes else {})
+        fields["unit"] = contract.unit
+        if self.learns_from_outcomes:
+            fields |= {"learning": contract.learning, "holdout": float(contract.holdout)}
+        fields |= {"time_zone": self.time_zone} if self.time_zone != "UTC" else {}
+        return fields | ({"contract": self.order} if self.order else {})
+
+    @cached_property
+    def for_kernels(self) -> tuple[int, ...]:
+        """As a seller's notes have them."""
+        contract = self.contract
+        return (
+            self.learns_from_outcomes,
+            int(contract.holdout * ALPHA_ONE),
+            contract.pricing == "first",
+            contract.unit == "cpm",
+        )
 
     @property
     def learns_from_outcomes(self) -> bool:
@@ -58,13 +76,13 @@ class Terms:
 
 
 @functools.lru_cache(1024)
-def stored_form(contract: Contract) -> tuple[tuple[int, int, int, int], Ints]:
+def stored_form(contract: Contract, time_zone: str, order: str | None) -> tuple[tuple[int, int, int, int], Ints]:
     """The account's CONTRACT_FIELDS, and the store of terms, which is empty for a plain contract."""
     alpha, default_cost = int(contract.alpha * ALPHA_ONE), int(contract.default_cost * MICROS)
-    text = contract.model_dump_json(exclude=set(CONTRACT_FIELDS), exclude_defaults=True).encode()
-    return (POLICIES.index(contract.policy), alpha, currency_code(contract.currency), default_cost), text_rows(
-        text if text != b"{}" else b""
-    )
+    others = contract.model_dump(mode="json", exclude=set(CONTRACT_FIELDS), exclude_defaults=True)
+    others |= ({"time_zone": time_zone} if time_zone != "UTC" else {}) | ({"order": order} if order else {})
+    text = msgspec.json.encode(others) if others else b""
+    return (POLICIES.index(contract.policy), alpha, currency_code(contract.currency), default_cost), text_rows(text)
 
 
 def segment_costs(contract: Contract) -> Ints:

@@ -25,6 +25,9 @@ _OPTIONAL = ("cost", "reserve", "pricing", "currency")
 def sampled_keys(source: Source, records: JsonRecords) -> list[str] | None:
     """The keys that the first objects use, or None if these are records as the input topic has them."""
     documents = [document for document in map(_parsed, records.values[:_SAMPLED_RECORDS]) if isinstance(document, dict)]
+    documents = [
+        each for each in documents if "bids" in each or each.get("type") not in ("contract", "adjustment", "reversal")
+    ]
     keys = list({key: None for document in documents for key in document})
     if any(map(is_openrtb, documents)) or not keys:
         return None

@@ -64,10 +64,11 @@ _LEDGER_2 = _row("""
 _FORMAT_2 = _FORMAT_1 | {"accounts": Form(b"a", np.dtype([("account", _ACCOUNT_2), ("ledgers", _LEDGER_2, 7)]))}
 
 _ACCOUNT_3 = _row("""
-    seq clock is_open period_kind period_start period_end policy alpha currency default_cost currency_since pane_end
-    next_training model trained_through samples mean_cost:f8 auctions_per_day:f8 volume:f8 exposure_ms:f8
-    exposed_through id_marks:2i8 history_marks:2i8 pane_marks:2i8 outcome_marks:2i8 actuals:(8,2)i8 recent:(2,3)f8
-    fallback holds""")
+    seq clock heard_at is_shrunk is_migrated holds is_open period_kind period_day period_start period_end first_seq
+    policy alpha currency default_cost period_sums:(6,2)i8 terms_as_of reversed_marks:2i8 currency_since
+    actuals:(8,2)i8 pane_end pane_marks:2i8 next_training model trained_through samples mean_cost:f8
+    auctions_per_day:f8 volume:f8 exposure_ms:f8 exposed_through history_marks:2i8 outcome_marks:2i8 recent:(2,3)f8
+    fallback id_marks:2i8 id_page:5i8 remembered_ids remembered_since forgotten_seq""")
 _LEDGER_3 = _row("auctions sold revenue:2i8 payout:2i8 buyer_value:2i8 bank:2i8 floor_deficit:2i8 mu")
 _STEERING_3 = _row("hours hour balance:f8 by_hour:24i2")
 _SELLER_3 = np.dtype([("account", _ACCOUNT_3), ("ledgers", _LEDGER_3, 7), ("steering", _STEERING_3, 2)])
@@ -93,6 +94,8 @@ _TALLY_3 = (
     *(f"{side} {sum}" for side in ("quoted", "holdout") for sum in _SIDE_3),
     "expected holdout",
 )
+_CHECKPOINT_3 = _row("""
+    next_offset partition_count seller_count first_partition_count moving_to input_id settlements_id""")
 _FORMAT_3 = _FORMAT_2 | {
     "accounts": Form(b"a", _SELLER_3),
     "panes": Form(b"p", _tally(_TALLY_3), 1),
@@ -103,6 +106,11 @@ _FORMAT_3 = _FORMAT_2 | {
     ),
     "measures": Form(b"m", _row("high low")),
     "terms": Form(b"t", _row("text")),
+    "orders": Form(b"d", _row("text")),
+    "slacks": Form(b"b", _row("first_seq last_seq cost share")),
+    "id_pages": Form(b"g", _row("start end age newest last_seq")),
+    "reversed": Form(b"v", _row("seq"), 64),
+    "checkpoint": Form(b"k", _CHECKPOINT_3),
 }
 
 FORMATS = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3}
@@ -141,15 +149,29 @@ def _copy_by_name(old: Records, new: Records) -> None:
 
 
 def _accounts_to_3(old: Records, new: Records) -> None:
-    """The steering starts from the μ in use, and learns the day afresh."""
+    """The steering starts from the μ in use, and learns the day afresh. The engine gives the ids their times."""
     was, account, steering = old["account"], new["account"], new["steering"]
     account["auctions_per_day"] = was["auctions_per_period"] * 86_400_000 / (was["period_end"] - was["period_start"])
-    account["holds"] = np.where(was["model"] > 0, 0b110000, 0)  # the curve and the revenue peaks
-    account["outcome_marks"][:, 1] = was["history_marks"][:, 1]
+    account["holds"] = np.where(was["model"] > 0, 0b1100000, 0)  # the curve and the revenue peaks
+    account["outcome_marks"][:, 1], account["reversed_marks"][:, 1] = was["history_marks"][:, 1], 2**62
+    account["is_migrated"], account["heard_at"], account["period_day"] = (
+        1,
+        was["clock"],
+        was["period_start"] // 86_400_000,
+    )
+    account["first_seq"] = was["seq"] - old["ledgers"]["auctions"][:, 6] + was["is_open"]
     steered = old["ledgers"][:, 5:]  # adaptive's shadow, and the ledger that pays
     kept = steered["mu"] * np.maximum(was["alpha"], 1)[:, np.newaxis] / 1e6
     steering["hours"], steering["balance"] = steered["steering"] > 0, kept / (1000 - steered["mu"] + kept)
     steering["by_hour"] = np.rint(1000 * steering["balance"])[..., np.newaxis]
 
 
-_MIGRATIONS: dict[tuple[str, int], Callable[[Records, Records], None]] = {("accounts", 3): _accounts_to_3}
+def _checkpoint_to_3(old: Records, new: Records) -> None:
+    """The topics' ids are not known, so those that they have now are taken."""
+    new["first_partition_count"] = old["partition_count"]
+
+
+_MIGRATIONS: dict[tuple[str, int], Callable[[Records, Records], None]] = {
+    ("accounts", 3): _accounts_to_3,
+    ("checkpoint", 3): _checkpoint_to_3,
+}

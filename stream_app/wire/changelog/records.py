@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_app.engine.state.book import require_stored
-from stream_app.engine.state.pieces import ACCOUNTS, REMOVED, Piece
+from stream_app.engine.state.pieces import ACCOUNTS, Piece
 from stream_app.support.compiled import Ints, kernel
 from stream_app.support.packed import Packed, pack, put
-from stream_app.support.varints import MAX_VARINT_BYTES, get_varint, put_varint
+from stream_app.support.varints import packed_varints, unpacked_varints
 from stream_app.wire.changelog.formats import FORMATS, STATE_FORMAT, migrated, require_known_format
 
 KEY_HEAD = struct.Struct(">cI")
@@ -29,6 +29,10 @@ class Checkpoint(NamedTuple):
     next_offset: int
     partition_count: int
     seller_count: int
+    first_partition_count: int = 0  # a seller's outputs stay where they went under this count
+    moving_to: int = 0  # the count that `repartition` is on its way to
+    input_id: int = 0  # of the topics, or 0 if unknown
+    settlements_id: int = 0
 
     def piece(self) -> Piece:
         return Piece("checkpoint", pack([b""]), np.array([0]), np.array([len(self)]), np.array(self))
@@ -36,7 +40,9 @@ class Checkpoint(NamedTuple):
 
 def changelog_records(piece: Piece) -> tuple[Packed, Packed]:
     """Keys and values. A chunk that was removed gets an empty value."""
-    return _keys(ord(_FORMS[piece.part].letter), piece.chunks, piece.sellers), _values(piece.sizes, piece.words)
+    return _keys(ord(_FORMS[piece.part].letter), piece.chunks, piece.sellers), packed_varints(
+        piece.sizes, piece.words, STATE_FORMAT
+    )
 
 
 def stored_pieces(latest: Mapping[bytes, bytes]) -> tuple[list[Piece], Checkpoint | None]:
@@ -62,7 +68,7 @@ def _piece(part: str, keys_by_version: Mapping[int, list[bytes]], latest: Mappin
     all_words, all_sizes = [], []
     for version, keys in keys_by_version.items():
         require_stored(part in FORMATS[version], part)
-        layout, (words, sizes) = FORMATS[version][part].row, _words(pack([latest[key] for key in keys]))
+        layout, (words, sizes) = FORMATS[version][part].row, unpacked_varints(pack([latest[key] for key in keys]))
         rows, odd_words = np.divmod(sizes, layout.itemsize // 8)
         require_stored(not odd_words.any() and (part not in (ACCOUNTS, "checkpoint") or (rows == 1).all()), part)
         all_words.append(migrated(part, version, words.view(layout)).view(np.int64))
@@ -85,34 +91,3 @@ def _keys(letter: int, chunks: Ints, names: Packed) -> Packed:
             out[bounds[row] + byte] = chunk >> 8 * (_KEY_HEAD_BYTES - 1 - byte)
         bounds[row + 1] = put(out, bounds[row] + _KEY_HEAD_BYTES, names, row)
     return Packed(out, bounds[:-1], bounds[1:])
-
-
-@kernel
-def _values(sizes: Ints, words: Ints) -> Packed:
-    out, bounds = np.empty(len(sizes) + len(words) * MAX_VARINT_BYTES, np.uint8), np.zeros(len(sizes) + 1, np.int64)
-    at = first = 0
-    for row, size in enumerate(sizes):
-        if size != REMOVED:
-            out[at] = STATE_FORMAT
-            at += 1
-            for word in range(first, first + size):
-                at = put_varint(out, at, words[word])
-            first += size
-        bounds[row + 1] = at
-    return Packed(out[:at], bounds[:-1], bounds[1:])
-
-
-@kernel
-def _words(values: Packed) -> tuple[Ints, Ints]:
-    """Every value's numbers, laid end to end, and how many each value has."""
-    room = len(values.starts)
-    for byte in values.data:
-        room += byte < 0x80
-    words, sizes, count = np.empty(room, np.int64), np.zeros(len(values.starts), np.int64), 0
-    for row in range(len(sizes)):
-        at = values.starts[row] + 1
-        while at < values.ends[row]:
-            words[count], at = get_varint(values.data, at, values.ends[row])
-            count += 1
-            sizes[row] += 1
-    return words[:count], sizes

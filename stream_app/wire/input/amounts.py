@@ -16,6 +16,16 @@ def read_micros(value: object, field: str) -> int:
     raise Rejection(Reason.INVALID_AMOUNT, f"{field} should be a number from 0 to {MAX_AMOUNT:,}, not {quoted(value)}")
 
 
+def read_signed_micros(value: object, field: str) -> int:
+    """A half rounds away from 0."""
+    text = str(value).strip() if type(value) in (int, float, str, Decimal) else ""
+    is_negative = text.startswith("-") and text[1:2] not in "+-"
+    if (micros := as_micros(text[is_negative:])) is None:
+        limits = f"from −{MAX_AMOUNT:,} to {MAX_AMOUNT:,}"
+        raise Rejection(Reason.INVALID_AMOUNT, f"{field} should be a number {limits}, not {quoted(value)}")
+    return -micros if is_negative else micros
+
+
 def micros_of(amounts: Floats) -> Ints:
     """`read_micros` for a column of floats that are known to be in range."""
     scaled = amounts * MICROS

@@ -32,3 +32,4 @@ class Auction(Struct, gc=False, omit_defaults=True):
     # Older producers may use these two names for anything, so no value is a fault: see `label_of`.
     segment: object = None
     arm: object = None
+    revshare: object = None  # from `redrive`: see `checked_seq_in`

@@ -23,7 +23,7 @@ from stream_app.support.packed import Packed
 from stream_app.support.texts import Texts
 from stream_app.wire.input.amounts import micros_of
 from stream_app.wire.input.auction import Auction
-from stream_app.wire.input.fields import label_of
+from stream_app.wire.input.fields import checked_seq_in, label_of
 from stream_app.wire.input.times import epoch_ms
 
 _PRICINGS = {None: UNSTATED_PRICING, "second": SECOND_PRICE, "first": FIRST_PRICE}
@@ -53,6 +53,7 @@ def to_columns(auctions: Sequence[Auction]) -> Auctions:
     bids = list(chain.from_iterable(bid_lists))
     counts = np.fromiter(map(len, bid_lists), np.int64, len(auctions))
     all_bids = Bids(counts, _texts(bids, "buyer").packed, micros_of(_column(bids, "price", float)))
+    numbers["checked_seq"] = [checked_seq_in(auction.revshare) for auction in auctions]
     numbers["pricing"] = [_PRICINGS[auction.pricing] for auction in auctions]
     segments, arms = (Texts.of(map(label_of, map(attrgetter(name), auctions))) for name in ("segment", "arm"))
     return with_bids(_texts(auctions, "id"), _texts(auctions, "seller"), segments, arms, numbers, all_bids)

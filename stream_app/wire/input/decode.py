@@ -97,9 +97,9 @@ def read_record(value: bytes | None, received: int, zone: tzinfo = UTC) -> Seque
     """The slow way, for a record that is not a well-formed auction. OpenRTB without a time gets `received`."""
     try:
         document = read_object(parse_json(value), "the record")
-        if is_openrtb(document):
-            return read_openrtb(document, received, zone)
-        return [read_order(document) or read_auction(document, zone)]
+        if order := read_order(document, received, zone):
+            return [order]
+        return read_openrtb(document, received, zone) if is_openrtb(document) else [read_auction(document, zone)]
     except Rejection as rejection:
         return [rejection.with_traceback(None)]
 

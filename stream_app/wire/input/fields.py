@@ -4,6 +4,7 @@ import re
 from datetime import UTC, tzinfo
 from typing import Any
 
+from stream_app.engine.inputs import UNCHECKED
 from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.market.money import MICROS
 from stream_app.wire.input.amounts import read_micros
@@ -27,6 +28,7 @@ def read_auction(document: Document, zone: tzinfo = UTC) -> Auction:
         currency=read_currency(document.get("currency"), "currency"),
         segment=label_of(document.get("segment")) or None,
         arm=label_of(document.get("arm")) or None,
+        revshare=document.get("revshare"),
     )
 
 
@@ -63,6 +65,12 @@ def label_of(value: object) -> str:
         return "" if value is None else read_text(value, "")
     except Rejection:
         return ""
+
+
+def checked_seq_in(mark: object) -> int:
+    """`redrive` marks a record with `"revshare": {"checked_seq": N}`. Any other value is some producer's own."""
+    seq = mark.get("checked_seq") if isinstance(mark, dict) else None
+    return seq if type(seq) is int and 0 <= seq < 2**62 else UNCHECKED
 
 
 def read_price(value: object, field: str) -> float:

@@ -7,7 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_app.engine.inputs import AUCTION, FIRST_PRICE, SECOND_PRICE, UNSTATED_CURRENCY, UNSTATED_PRICING, Auctions
+from stream_app.engine.inputs import (
+    AUCTION,
+    FIRST_PRICE,
+    SECOND_PRICE,
+    UNCHECKED,
+    UNSTATED_CURRENCY,
+    UNSTATED_PRICING,
+    Auctions,
+)
 from stream_app.market.money import ABSENT
 from stream_app.support.compiled import Bytes, Ints, Record, Records, inlined, kernel
 from stream_app.support.packed import Packed
@@ -73,7 +81,7 @@ def _scan_records(values: Packed, numbers: Records, found: Records, bids: _BidCo
 @inlined
 def _scan_auction(data: Bytes, at: int, end: int, row: Record, found: Record, bids: _BidColumns, first: int) -> bool:
     row.ts = row.cost = row.reserve = found.id = found.seller = found.bids = ABSENT
-    row.currency, row.pricing = UNSTATED_CURRENCY, UNSTATED_PRICING
+    row.currency, row.pricing, row.checked_seq = UNSTATED_CURRENCY, UNSTATED_PRICING, UNCHECKED
     found.segment = found.segment_end = found.arm = found.arm_end = 0
     separator = _OPEN
     while peek(data, at, end) == separator:

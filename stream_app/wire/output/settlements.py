@@ -4,6 +4,7 @@ import msgspec
 import numpy as np
 
 from stream_app.engine.outputs import FORMAT, SETTLED, SETTLEMENT, Outcome
+from stream_app.market.money import ABSENT, MU_ONE
 from stream_app.market.sums import BASE, HIGH, LOW
 from stream_app.support.compiled import Bytes, Ints, Records, inlined, kernel
 from stream_app.support.packed import Packed, inserted, pack, pack_json, put
@@ -29,13 +30,15 @@ _LITERALS = pack(
         b',"format":%d' % FORMAT,
         b',"segment":"',
         b',"arm":"',
+        b',"early":true',
+        b',"mu":',
     ]
 )
 _SELLER, _SEQ, _ID, _TS, _MODEL, _ON_TIME, _LATE, _UNSOLD, _SOLD, _FIRST_AMOUNT = range(10)
-_BANK, _FORMAT, _SEGMENT, _ARM = range(14, 18)
+_BANK, _FORMAT, _SEGMENT, _ARM, _EARLY, _MU = range(14, 20)
 # No literal is written twice, and no more numbers than a settlement has words, with its time and its fee.
 _ROOM_BESIDE_TEXT = len(_LITERALS.data) + (SETTLEMENT.itemsize // 8 + 2) * len(str(-(2**63)))
-_SPACE, _QUOTE, _BACKSLASH, _ZERO, _MINUS, _SHUT = b' "\\0-}'
+_SPACE, _QUOTE, _BACKSLASH, _ZERO, _MINUS, _SHUT, _POINT = b' "\\0-}.'
 
 
 def settlement_values(outcome: Outcome) -> Packed:
@@ -112,6 +115,11 @@ def _encode(
             at = _put_byte(out, put(out, put(out, at, literals, _SEGMENT), segments, row), _QUOTE)
         if arms.ends[row] > arms.starts[row]:
             at = _put_byte(out, put(out, put(out, at, literals, _ARM), arms, row), _QUOTE)
+        if settled.early:
+            at = put(out, at, literals, _EARLY)
+        if settled.mu != ABSENT:
+            at = _put_byte(out, _put_number(out, put(out, at, literals, _MU), settled.mu // MU_ONE), _POINT)
+            at = _put_digits(out, at, settled.mu % MU_ONE, 3)
         bounds[index + 1] = at = _put_byte(out, at, _SHUT)
     return out[:at], bounds[:-1], bounds[1:]
 

@@ -50,9 +50,10 @@ def test_it_refuses_what_the_engine_refuses():
     ids = [1, 1, 2, 2, 3, 4, 1]  # 2 is first in euros, and 1 has been forgotten by the end
     records = [auction(id, 1.0, ts=MONDAY + row, currency="EUR" if row == 2 else "USD") for row, id in enumerate(ids)]
     records.append(auction(4, 1.0, ts=MONDAY + 9, seller="another"))
-    result = backtest(columns(records), QUICK, Rules(remembered_ids=2))
+    caps = {"remembered_ids": 2, "too_old": "settle"}
+    result = backtest(columns(records), QUICK, Rules(**caps))
     assert result.rejected == {"duplicate": 1, "currency_mismatch": 1}
-    assert result.split.training_auctions + result.split.test_auctions == len(run(records, remembered_ids=2).auctions)
+    assert result.split.training_auctions + result.split.test_auctions == len(run(records, **caps).auctions)
 
 
 def test_training_reads_the_whole_history_and_nothing_after_it():
