@@ -1,1 +1,1 @@
-"""The revshare command: one module per subcommand."""
+"""The revshare command, and what its subcommands share."""

@@ -1,6 +1,6 @@
 """The `revshare` command. Each subcommand imports its heavy libraries only when it runs."""
 
-import importlib
+import importlib.util
 import os
 import signal
 import sys
@@ -14,8 +14,17 @@ from stream_app.cli.terminal import notify
 from stream_app.support.errors import RevshareError, UsageError
 from stream_app.support.processes import stop_signals
 
-# Each is a function in the module of the same name.
-_COMMANDS = ("demo", "simulate", "backtest", "generate", "broker", "worker", "replay", "monitor", "audit", "statement")
+_PANELS = {
+    "Try it on a log": ("demo", "inspect", "simulate", "backtest", "generate"),
+    "Run it": ("broker", "worker", "replay", "monitor", "floors", "redrive", "repartition", "archive"),
+    "Pay from it": ("contract", "reverse", "close", "audit", "statement", "payouts"),
+}
+_COMMANDS = {
+    name: panel
+    for panel, names in _PANELS.items()
+    for name in names
+    if importlib.util.find_spec(f"stream_app.cli.commands.{name}")
+}
 _INTERRUPTED = 130
 
 
@@ -33,8 +42,9 @@ def _root(
 
 def build_app(only: str | None = None) -> typer.Typer:
     app = typer.Typer(callback=_root, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-    for name in [only] if only in _COMMANDS else _COMMANDS:
-        app.command(name)(getattr(importlib.import_module(f"stream_app.cli.{name}"), str(name)))
+    for name in [only] if only and only in _COMMANDS else _COMMANDS:
+        command = getattr(importlib.import_module(f"stream_app.cli.commands.{name}"), name)
+        app.command(name, rich_help_panel=_COMMANDS[name])(command)
     return app
 
 

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, Field, model_validator
 
+from stream_app.engine.field_paths import FieldPaths
 from stream_app.engine.periods import PeriodName
 from stream_app.market.money import MAX_AMOUNT
 from stream_app.market.policies import PolicyName
@@ -82,6 +83,7 @@ class Rules(Section):
     too_old: Literal["reject", "settle"] = "reject"
     metrics_window: Duration = duration_ms("24h")
     metrics_step: Duration = duration_ms("1h")
+    fields: FieldPaths = Field(default_factory=dict)
     contract: Contract = Contract()
     sellers: dict[str, Contract] = Field(default_factory=dict)
 

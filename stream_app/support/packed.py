@@ -24,6 +24,9 @@ class Packed(NamedTuple):
     def take(self, rows: slice | Records) -> "Packed":
         return Packed(self.data, self.starts[rows], self.ends[rows])
 
+    def at(self, row: int) -> bytes:
+        return self.data[self.starts[row] : self.ends[row]].tobytes()
+
     def unpacked(self) -> list[bytes]:
         data, starts, ends = self.compacted()
         whole = data.tobytes()

@@ -44,7 +44,7 @@ class Texts:
     def __getitem__(self, rows: int | slice | Records) -> "str | Texts":
         if isinstance(rows, slice | np.ndarray):
             return Texts(self.packed.take(rows))
-        return self.packed.data[self.packed.starts[rows] : self.packed.ends[rows]].tobytes().decode()
+        return self.packed.at(rows).decode()
 
     def hashes(self) -> Ints:
         """Ids are stored as these, so the function can never change."""

@@ -56,7 +56,9 @@ def settle_input(
 ) -> Generator[TrainingJob, FittedModels, Settled]:
     offsets, timestamps, values = arrived.records()
     home = number, topics.input_partitions
-    decoded, forwarded = _forward_strays(decode(values, timestamps), values, timestamps, book, home, outbox)
+    decoded, forwarded = _forward_strays(
+        decode(values, timestamps, fields=book.rules.fields), values, timestamps, book, home, outbox
+    )
     outcome = yield from step(book, decoded)
     topic, faults = topics.cluster.topic(Topic.AUCTIONS), decoded.all_rejections(outcome)
     rejections = list(rejected((why, TopicPosition(topic, number, int(offsets[at])), values[at]) for at, why in faults))

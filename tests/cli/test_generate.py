@@ -3,7 +3,7 @@ from dataclasses import asdict
 
 import pytest
 
-from stream_app.cli.generate import generate
+from stream_app.cli.commands.generate import generate
 from stream_app.cli.main import main
 from stream_app.logs.synthetic import Market, market_lines
 

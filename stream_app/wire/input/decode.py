@@ -2,18 +2,19 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, tzinfo
 from operator import itemgetter
 
 import msgspec
 import numpy as np
 
+from stream_app.engine.field_paths import FieldPaths
 from stream_app.engine.inputs import Auctions, Batch, Order
 from stream_app.engine.outputs import Outcome
 from stream_app.engine.rejections import Reason, Rejection
 from stream_app.support.compiled import Ints
-from stream_app.support.packed import pack
+from stream_app.support.packed import Packed, pack
 from stream_app.wire.input.auction import Auction
 from stream_app.wire.input.columns import to_columns
 from stream_app.wire.input.fields import read_auction, read_object
@@ -35,18 +36,22 @@ class Decoded(Batch):
 
     rejections: list[tuple[int, Rejection]]
     irregular: list[int]
+    left_out: list[tuple[int, str]] = field(default_factory=list)  # each bid that did not count: its record, and why
 
     def all_rejections(self, outcome: Outcome) -> list[tuple[int, Rejection]]:
         """With the engine's, in the order of their records."""
         return sorted([*self.rejections, *outcome.rejections], key=itemgetter(0))
 
 
-def decode(values: Sequence[bytes | None], received: Ints | int, zone: tzinfo = UTC) -> Decoded:
+def decode(
+    values: Packed | Sequence[bytes | None], received: Ints | int, zone: tzinfo = UTC, fields: FieldPaths | None = None
+) -> Decoded:
     """`received` is when the records reached Kafka or were read from a file: one time for each, or for all."""
-    times = np.broadcast_to(received, len(values))
-    decoded = Decoded(*decode_plain(pack([value or b"" for value in values])), [], [], [])
-    if len(decoded.origins) < len(values):
-        decoded = _with_the_others(decoded, values, times, zone)
+    packed = values if isinstance(values, Packed) else pack([value or b"" for value in values])
+    times = np.broadcast_to(received, packed.size)
+    decoded = Decoded(*decode_plain(packed), [], [], [])
+    if len(decoded.origins) < packed.size:
+        decoded = _with_the_others(decoded, packed, times, zone)
     ts, origins = decoded.auctions.numbers["ts"], decoded.origins
     if (wrong := implausible(ts, times[origins])).any():
         wrong_times = dict(zip(origins[wrong].tolist(), ts[wrong].tolist(), strict=True))  # one for each record
@@ -55,14 +60,14 @@ def decode(values: Sequence[bytes | None], received: Ints | int, zone: tzinfo = 
     return decoded
 
 
-def _with_the_others(plain: Decoded, values: Sequence[bytes | None], times: Ints, zone: tzinfo) -> Decoded:
-    others = np.delete(np.arange(len(values)), plain.origins).tolist()
+def _with_the_others(plain: Decoded, values: Packed, times: Ints, zone: tzinfo) -> Decoded:
+    others = np.delete(np.arange(values.size), plain.origins).tolist()
     slices, origins, orders, rejections, irregular = [plain.auctions], [], [], [], []
     for start in range(0, len(others), _SLICE):
         auctions: list[Auction] = []
         for index in others[start : start + _SLICE]:
             try:
-                if len(value := values[index] or b"") > ALWAYS_WITHIN_LIMITS_BYTES:
+                if len(value := values.at(index)) > ALWAYS_WITHIN_LIMITS_BYTES:
                     check_size(value)
                 auctions.append(_decode_well_formed(value))
                 origins.append(index)
@@ -85,7 +90,7 @@ def _with_the_others(plain: Decoded, values: Sequence[bytes | None], times: Ints
     return Decoded(Auctions.joined(slices)[order], all_origins[order], orders, rejections, irregular)
 
 
-def auctions_in(value: bytes, received: int, zone: tzinfo) -> list[Auction]:
+def auctions_in(value: bytes, received: int, zone: tzinfo, fields: FieldPaths | None = None) -> list[Auction]:
     """The auctions that `decode` finds in a record, with all their bids."""
     try:
         return [_decode_well_formed(value)]

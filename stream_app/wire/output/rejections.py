@@ -33,6 +33,7 @@ class Rejected(Published, frozen=True, kw_only=True):
     original_base64: str
     size: int
     truncated: bool
+    received: int | None = None  # the record's Kafka time. Older rejections, and those of files, lack it.
 
 
 def rejected(faults: Iterable[tuple[Rejection, TopicPosition | FilePosition, bytes | None]]) -> Iterator[Rejected]:

@@ -8,7 +8,7 @@ from rich import box
 from rich.table import Table
 from typer import Argument, Option
 
-from stream_app.cli.audit import SettlementsFile, visit_settlements
+from stream_app.cli.commands.audit import SettlementsFile, visit_settlements
 from stream_app.cli.options import Broker, ConfigFile, TopicPrefix
 from stream_app.cli.terminal import printable, results
 
