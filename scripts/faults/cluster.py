@@ -3,6 +3,7 @@
 import asyncio
 import os
 import signal
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -16,12 +17,15 @@ from stream_app.worker.deployment import Deployment
 _PROPERTIES = {"log.roll.ms": 10_000, "log.cleaner.backoff.ms": 2000, "group.min.session.timeout.ms": 1000}
 
 
-def start_brokers(count: int, folder: Path, stack: ExitStack) -> list[KafkaNode]:
+def start_brokers(
+    count: int, folder: Path, stack: ExitStack, defaults: Mapping[str, object] = _PROPERTIES
+) -> list[KafkaNode]:
     ports = free_ports(2 * count)
     voters = ",".join(f"{index + 1}@{LOOPBACK}:{ports[count + index]}" for index in range(count))
     nodes = []
     for index in range(count):
-        properties = _PROPERTIES | {
+        properties = {
+            **defaults,
             "node.id": index + 1,
             "controller.quorum.voters": voters,
             "listeners": f"PLAINTEXT://{LOOPBACK}:{ports[index]},CONTROLLER://{LOOPBACK}:{ports[count + index]}",

@@ -48,7 +48,7 @@ async def latencies(rig: Rig, rate: float) -> Floats:
         received = 0
         while received < len(due):
             for source, batches in (await consumer.getmany(timeout_ms=1000)).items():
-                count = sum(batch.next_offset - batch.base_offset for batch in batches)
+                count = sum(batch.decoded.next_offset - batch.decoded.base_offset for batch in batches)
                 arrivals[source.partition].append(np.full(count, time.monotonic() - started))
                 received += count
 

@@ -50,4 +50,4 @@ async def follow_windows(deployment: Deployment, seller: str | None, backlog: in
     """Yields an empty list when there is nothing new."""
     key = (seller or "").encode(errors="replace")
     async for records in follow(deployment, Topic.METRICS, backlog):
-        yield [_decode(record.value) for record in records if record.key == key]
+        yield [_decode(record.value) for record in records if (record.key or b"") == key]

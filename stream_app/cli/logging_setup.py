@@ -7,7 +7,8 @@ import orjson
 
 from stream_app.cli.terminal import printable
 
-_LIBRARIES = ("aiokafka", "faust", "mode", "aiohttp", "asyncio")
+# Faust's services log under the name of the module that subclasses them.
+_LIBRARIES = ("aiokafka", "faust", "mode", "aiohttp", "asyncio", "stream_app.kafka.faust_seam")
 
 
 class _Formatter(logging.Formatter):

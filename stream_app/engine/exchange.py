@@ -19,6 +19,7 @@ from stream_app.support.compiled import Ints
 ALL_TIME = 0  # in place of the end of a pane
 
 # Partitions replay a log at their own pace, so a pane can still grow long after newer ones have begun.
+# They are kept by count, so that a gap in time drops none.
 KEPT_PANES = 5000
 
 
@@ -49,7 +50,6 @@ class Exchange:
     def __init__(self, rules: Rules, tallies: Tallies | None = None) -> None:
         self.tallies = tallies or {}
         self._window_ms = rules.metrics_window
-        self._kept_ms = KEPT_PANES * rules.metrics_step
 
     def add(self, contributions: Tallies) -> list[Window]:
         """Returns each window that changed, oldest first, and always the newest."""
@@ -59,8 +59,10 @@ class Exchange:
         windows: list[Window] = []
         for currency in sorted({currency for currency, _ in contributions}):
             ends = self._pane_ends(currency)
-            horizon = ends[-1] - self._kept_ms
-            for end in ends[ends <= horizon].tolist():
+            horizon = (
+                ends[-KEPT_PANES] if len(ends) >= KEPT_PANES else -self._window_ms
+            )  # a window before it may lack panes
+            for end in ends[:-KEPT_PANES].tolist():
                 del self.tallies[currency, end]
             changed = np.array(sorted(end for own, end in contributions if own == currency))
             starts = ends - self._window_ms

@@ -56,9 +56,11 @@ def step(book: Book, batch: Batch, budget: int | None = None) -> Generator[Train
     return outcome
 
 
-def step_in_place(book: Book, batch: Batch, fit: Callable[[TrainingJob], FittedModels] = TrainingJob.fit) -> Outcome:
+def step_in_place(
+    book: Book, batch: Batch, fit: Callable[[TrainingJob], FittedModels] = TrainingJob.fit, budget: int | None = None
+) -> Outcome:
     """`step`, with the fitting done on the spot."""
-    steps = step(book, batch)
+    steps = step(book, batch, budget)
     reached = advance(steps, None)
     while isinstance(reached, TrainingJob):
         reached = advance(steps, fit(reached))

@@ -133,6 +133,13 @@ class Snapshot:
         marks = account["outcome_marks" if self._book.notes["learns_from_outcomes"][slot] else "history_marks"]
         return SellerHistory(kept=int(marks.min()), cap=int(marks[CAP]), mean_cost_micros=round(account["mean_cost"]))
 
+    def accounts(self, sellers: list[str]) -> list[SellerAccount]:
+        """Those that rest are woken together, and go back to rest."""
+        self._book.slots_for(sellers)
+        accounts = list(map(self.account, sellers))
+        self._book.mirror([])
+        return accounts
+
     def account(self, seller: str) -> SellerAccount:
         book, slot = self._book, self._slot(seller)
         account, ledger = book.accounts[slot], book.ledgers[slot, LIVE]

@@ -1,17 +1,39 @@
-"""All that relies on aiokafka's private names. Its version is pinned, and a test fails if they move."""
+"""What fetching and sending need of aiokafka's private names. Its version is pinned, and a test fails if they move."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from aiokafka import TopicPartition
 from aiokafka.consumer import fetcher
 from aiokafka.errors import CorruptRecordException, KafkaError
+from aiokafka.record.memory_records import MemoryRecords
 
-from stream_app.kafka.record_batches import RecordBatch
+from stream_app.kafka.record_batches import RecordBatch, batch_size
 
 
 def whole_batches(_: bytes) -> None:
     """As a consumer's `value_deserializer`, makes it return undecoded record batches in place of records."""
+
+
+@dataclass(frozen=True, slots=True)
+class FetchedBatch:
+    """A record batch as the broker sent it. It can be iterated over once, for its records."""
+
+    decoded: Any
+    data: memoryview
+
+    def __iter__(self) -> Iterator[Any]:
+        records: Iterator[Any] = iter(self.decoded)
+        return records
+
+
+class _MemoryRecords:
+    """aiokafka's own keeps the bytes of a fetch to itself."""
+
+    def __init__(self, data: bytes) -> None:
+        self.data, own = memoryview(data), MemoryRecords(data)
+        self.has_next, self.next_batch, self.size_in_bytes = own.has_next, own.next_batch, own.size_in_bytes
 
 
 class _PartitionRecords(fetcher.PartitionRecords):
@@ -27,8 +49,10 @@ class _PartitionRecords(fetcher.PartitionRecords):
 
     def _committed_batches(self) -> Iterator[Any]:
         self.next_fetch_offset: int
+        end = 0
         while self._records.has_next():
-            batch = self._records.next_batch()
+            batch, start = self._records.next_batch(), end
+            end += batch_size(self._records.data, start)
             if not batch.validate_crc():
                 raise CorruptRecordException(f"a batch of {self._tp} fails its checksum")
             self._consume_aborted_up_to(batch.base_offset)
@@ -37,10 +61,10 @@ class _PartitionRecords(fetcher.PartitionRecords):
                 if self._contains_abort_marker(batch):
                     self._aborted_producers.discard(batch.producer_id)
             elif not (batch.is_transactional and batch.producer_id in self._aborted_producers):
-                yield batch
+                yield FetchedBatch(batch, self._records.data[start:end])
 
 
-fetcher.PartitionRecords = _PartitionRecords
+fetcher.PartitionRecords, fetcher.MemoryRecords = _PartitionRecords, _MemoryRecords
 
 
 class ReadyBatch:

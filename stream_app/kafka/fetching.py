@@ -7,22 +7,18 @@ rebalance, the task asks for the same offset again, so nothing is skipped.
 import asyncio
 import contextlib
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any
 
-import numpy as np
 from aiokafka import TopicPartition
 from aiokafka.errors import NoOffsetForPartitionError, OffsetOutOfRangeError
 
 from stream_app.kafka.aiokafka_seam import current_assignment, known_position, set_fetch_wait
-from stream_app.support.clock import now_ms
-from stream_app.support.compiled import Ints
 
 # What the broker waits for before it answers: bytes, or else milliseconds. While input flows it gathers some, since
 # many small fetches would use a core at any load. While none does, it answers with the first record.
 _FLOWING, _IDLE = (1 << 20, 20), (1, 500)
 _WAIT_SECONDS = 1
-_FULL_AT_RECORDS = 25_000
+_FULL_AT_BYTES = 5 << 20
 _FULL_AT_FETCHES = 64
 
 
@@ -103,63 +99,39 @@ async def _fetch_until_asked(consumer: Any, partitions: list[TopicPartition], as
     return {}
 
 
-@dataclass(frozen=True)
-class Input:
-    """Undecoded record batches, of which the records from `offset` on are new."""
-
-    batches: list[Any]
-    offset: int
-    next_offset: int
-
-    def records(self) -> tuple[Ints, Ints, list[bytes | None]]:
-        """The new records' offsets, timestamps and values. It can be called once."""
-        records, now = list(chain.from_iterable(self.batches)), now_ms()
-        offsets = np.array([record.offset for record in records], np.int64)
-        old = int(np.searchsorted(offsets, self.offset))
-        del records[:old]
-        timestamps = np.array([record.timestamp or now for record in records], np.int64)  # a producer may send none
-        return offsets[old:], timestamps, [record.value for record in records]
-
-
 class Inbox:
     """A partition's input between Faust's agent and the task that takes it: in order, without gaps, and bounded."""
 
     def __init__(self, demands: Demands, partition: int, offset: int) -> None:
         self._demands, self._partition = demands, partition
-        self._start = self._end = offset
+        self.end, self._bytes = offset, 0
         self._fetches: list[Fetch] = []
         self._arrived = asyncio.Event()
-        self.log_end = offset
 
     @property
     def is_full(self) -> bool:
-        return self._end - self._start >= _FULL_AT_RECORDS or len(self._fetches) >= _FULL_AT_FETCHES
-
-    @property
-    def is_behind(self) -> bool:
-        return self._end < self.log_end
+        return self._bytes >= _FULL_AT_BYTES or len(self._fetches) >= _FULL_AT_FETCHES
 
     def offer(self, fetch: Fetch) -> None:
-        if fetch.start == self._end:  # any other answers a demand that was made twice, or before a restore
+        if fetch.start == self.end:  # any other answers a demand that was made twice, or before a restore
             self._fetches.append(fetch)
-            self._end, self.log_end = fetch.end, max(self.log_end, fetch.log_end)
+            self.end, self._bytes = fetch.end, self._bytes + sum(len(batch.data) for batch in fetch.batches)
             self._arrived.set()
         self._ask()
 
-    async def take(self, patience_seconds: float) -> Input:
+    async def take(self, patience_seconds: float) -> list[Fetch]:
         """All that has arrived, which is nothing if `patience_seconds` pass first."""
         self._ask()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(patience_seconds):
                 await self._arrived.wait()
         self._arrived.clear()
-        fetches, start = self._fetches, self._start
-        self._fetches, self._start = [], self._end
+        fetches, self._fetches, self._bytes = self._fetches, [], 0
         self._ask()
         if any(fetch.out_of_range for fetch in fetches):
-            raise OffsetOutOfRangeError(f"offset {self._end} is not in the input")
-        return Input([batch for fetch in fetches for batch in fetch.batches], start, self._end)
+            raise OffsetOutOfRangeError(f"offset {self.end} is not in the input")
+        return fetches
 
     def _ask(self) -> None:
         if not self.is_full:
-            self._demands.ask(self._partition, self._end)
+            self._demands.ask(self._partition, self.end)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from aiokafka.errors import (
     GroupAuthorizationFailedError,
@@ -14,7 +14,7 @@ from aiokafka.errors import (
 )
 
 from stream_app.kafka.clients import Cluster, Unreachable
-from stream_app.kafka.transaction import fencing_producer
+from stream_app.kafka.transaction import Allowance, CommitTimedOut, SendFailed, fencing_producer
 from stream_app.support.errors import RevshareError, UnusableState
 
 log = logging.getLogger(__name__)
@@ -25,11 +25,26 @@ _FINISH_SECONDS = 3
 _NOT_ALLOWED = (GroupAuthorizationFailedError, TopicAuthorizationFailedError, TransactionalIdAuthorizationFailed)
 
 
+class Cause(NamedTuple):
+    """Why work does not get done: a word for a metric's label, and a sentence."""
+
+    code: str
+    message: str
+
+    @classmethod
+    def of(cls, error: Exception) -> "Cause":
+        if isinstance(error, SendFailed | CommitTimedOut):
+            return cls("send_refused" if isinstance(error, SendFailed) else "commit_timeout", error.args[0])
+        return cls("kafka_error", str(error) or "Kafka did not answer")
+
+
 class Owner(ABC):
     def __init__(self, cluster: Cluster, role: object, name: str) -> None:
         self._cluster, self._role, self.name = cluster, role, name
         self._working = asyncio.Lock()
         self._task: asyncio.Task[None] | None = None
+        self._allowance = Allowance()
+        self.failure: Cause | None = None  # the latest, until a transaction succeeds
         self._doubt: str | None = None  # why the last restore found the state unusable
 
     @abstractmethod
@@ -68,7 +83,8 @@ class Owner(ABC):
             except _NOT_ALLOWED as error:
                 raise RevshareError(f"Kafka's ACLs do not allow {self.name} to work: {error}") from None
             except (KafkaError, Unreachable, OSError) as error:
-                log.warning("The %s will be restored from Kafka: %s", self.name, str(error) or "Kafka did not answer")
+                self.failure = Cause.of(error)
+                log.warning("The %s will be restored from Kafka: %s", self.name, self.failure.message)
             await asyncio.sleep(RETRY_SECONDS)
             while not may_fence():
                 await asyncio.sleep(RETRY_SECONDS)

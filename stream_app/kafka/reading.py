@@ -9,7 +9,7 @@ from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError
 
 from stream_app.kafka.clients import CONNECT_SECONDS, Cluster, Unreachable, open_admin, open_consumer
-from stream_app.kafka.topics import partition_counts
+from stream_app.kafka.topics import describe
 from stream_app.support.errors import RevshareError
 
 ConsumerRecord = Any
@@ -26,8 +26,8 @@ async def partitions_of(cluster: Cluster, topic: str) -> list[TopicPartition]:
     async with open_admin(cluster) as admin:
         if name not in await admin.list_topics():
             raise MissingTopic(f"Kafka at {cluster.broker} has no topic {name}; a worker creates it when it starts")
-        counts = await partition_counts(admin, cluster, [topic])
-    return [TopicPartition(name, number) for number in range(counts[topic])]
+        described = await describe(admin, cluster, [topic])
+    return [TopicPartition(name, number) for number in range(described[topic].partitions)]
 
 
 async def read_to_end(cluster: Cluster, topic: str) -> AsyncIterator[list[ConsumerRecord]]:
@@ -58,6 +58,7 @@ async def fetch_until(consumer: Any, ends: dict[TopicPartition, int]) -> AsyncIt
             raise Unreachable(f"Kafka has sent nothing of {unfinished[0].topic} for {_STALL_SECONDS} s")
         for records in (await consumer.getmany(*unfinished, timeout_ms=20)).values():
             yield records
+            moved = time.monotonic()  # the time that the caller took is not Kafka's
 
 
 async def follow(cluster: Cluster, topic: str, backlog: int) -> AsyncIterator[list[ConsumerRecord]]:

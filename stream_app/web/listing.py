@@ -3,6 +3,7 @@
 import asyncio
 import heapq
 import re
+from collections.abc import Mapping
 from itertools import islice, repeat
 from operator import attrgetter
 from urllib.parse import urlencode
@@ -11,9 +12,10 @@ from aiohttp import web
 from msgspec import Struct
 
 from stream_app.engine.rejections import quoted
-from stream_app.engine.views import SellerAccount
+from stream_app.engine.views import SellerAccount, Snapshot
 from stream_app.web.peers import Peers, unserved
 from stream_app.web.replies import HttpError, json_reply, parameters
+from stream_app.web.turns import Turns
 from stream_app.worker.worker import Worker
 
 _OWN_PAGE = "/private/sellers"
@@ -29,16 +31,16 @@ class OwnPage(Struct, frozen=True):
 
 
 def listing_routes(worker: Worker, peers: Peers) -> list[web.RouteDef]:
+    turns = Turns(worker.instruments)
+
     async def own_page(after: str, limit: int) -> OwnPage:
-        snapshots, accounts = worker.snapshots, list[SellerAccount]()
-        in_order = heapq.merge(
-            *(zip(each.names_after(after), repeat(each), strict=False) for each in snapshots.values())
-        )
-        for name, snapshot in list(islice(in_order, limit + 1)):
-            accounts.append(snapshot.account(name))
-            if len(accounts) % _ACCOUNTS_PER_TURN == 0:
-                await asyncio.sleep(0)
-        return OwnPage(list(snapshots), accounts)
+        async with turns.turn():
+            snapshots, accounts = worker.snapshots, list[SellerAccount]()
+            for snapshot, names in _first_names(snapshots, after, limit + 1):
+                for start in range(0, len(names), _ACCOUNTS_PER_TURN):
+                    accounts += snapshot.accounts(names[start : start + _ACCOUNTS_PER_TURN])
+                    await asyncio.sleep(0)
+        return OwnPage(list(snapshots), sorted(accounts, key=attrgetter("seller")))
 
     async def own(request: web.Request) -> web.Response:
         return json_reply(await own_page(*_position_in(request)))
@@ -46,7 +48,8 @@ def listing_routes(worker: Worker, peers: Peers) -> list[web.RouteDef]:
     async def everyones(request: web.Request) -> web.Response:
         after, limit = _position_in(request)
         path = _path(_OWN_PAGE, after, limit)
-        pages = await asyncio.gather(own_page(after, limit), *(peers.ask(url, path, OwnPage) for url in peers.urls()))
+        pages = [await own_page(after, limit)]  # first, so that a request which is turned away costs the others nothing
+        pages += await asyncio.gather(*(peers.ask(url, path, OwnPage) for url in peers.urls()))
         served = [number for page in pages for number in page.partitions]
         for number in range(worker.topics.input_partitions):
             if served.count(number) != 1:
@@ -56,6 +59,16 @@ def listing_routes(worker: Worker, peers: Peers) -> list[web.RouteDef]:
         return json_reply({"sellers": accounts[:limit], "next": following})
 
     return [web.get("/sellers", everyones), web.get(_OWN_PAGE, own)]
+
+
+def _first_names(snapshots: Mapping[int, Snapshot], after: str, count: int) -> list[tuple[Snapshot, list[str]]]:
+    """The first of all the snapshots' names, by snapshot."""
+    first = list(
+        islice(
+            heapq.merge(*(zip(each.names_after(after), repeat(number)) for number, each in snapshots.items())), count
+        )
+    )
+    return [(snapshot, [name for name, own in first if own == number]) for number, snapshot in snapshots.items()]
 
 
 def _position_in(request: web.Request) -> tuple[str, int]:

@@ -8,6 +8,7 @@ from prometheus_client.core import GaugeMetricFamily as Gauge
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
+from stream_app.market.money import MICROS
 from stream_app.web.replies import Unavailable, json_reply
 from stream_app.worker.worker import Worker
 
@@ -19,8 +20,8 @@ def monitoring_routes(worker: Worker) -> list[web.RouteDef]:
         return json_reply({"status": "alive"})
 
     async def ready(_: web.Request) -> web.Response:
-        if not worker.is_ready:
-            raise Unavailable("the worker is joining its group, restoring, or out of touch with Kafka")
+        if problems := worker.problems():
+            raise Unavailable("; ".join(problems))
         return json_reply({"status": "ready"})
 
     async def metrics(request: web.Request) -> web.Response:
@@ -39,17 +40,66 @@ class _Gauges(Collector):
     def collect(self) -> Iterator[Gauge]:
         yield Gauge("revshare_ready", "1 while the worker is restored and settling", int(self._worker.is_ready))
         yield from self._partitions()
+        yield from self._troubles()
+        yield from self._money()
         yield from self._policies()
         yield from self._measured()
 
-    def _partitions(self) -> tuple[Gauge, Gauge]:
+    def _partitions(self) -> tuple[Gauge, ...]:
         restored = Gauge("revshare_partition_restored", "0 while the partition is being restored", labels=["partition"])
         lag = Gauge("revshare_lag_records", "Input records not yet settled", labels=["partition"])
+        age = Gauge(
+            "revshare_oldest_unsettled_age_seconds", "Age of the first record not yet settled", labels=["partition"]
+        )
         for number, partition in sorted(self._worker.partitions.items()):
             restored.add_metric([str(number)], int(partition.committed is not None))
             if partition.committed:
-                lag.add_metric([str(number)], partition.lag)
-        return restored, lag
+                lag.add_metric([str(number)], partition.progress.lag)
+            age.add_metric([str(number)], partition.progress.oldest_age_seconds)
+        return restored, lag, age
+
+    def _troubles(self) -> tuple[Gauge, ...]:
+        worker = self._worker
+        stalled = Gauge(
+            "revshare_partition_stalled", "1 while input waits and nothing commits", labels=["partition", "cause"]
+        )
+        for number, cause in worker.watch.stalls().items():
+            stalled.add_metric([str(number), cause.code], 1)
+        missing = Gauge("revshare_topic_missing", "1 while a topic that the worker needs is gone", labels=["topic"])
+        for topic in worker.watch.missing:
+            missing.add_metric([worker.topics.cluster.topic(topic)], 1)
+        rules = Gauge(
+            "revshare_rules_info", "A fingerprint of this worker's contracts and rules", labels=["fingerprint"]
+        )
+        rules.add_metric([worker.fingerprints[worker.url]], 1)
+        differ = Gauge(
+            "revshare_rules_differ",
+            "1 while the group's workers have different ones",
+            int(len(set(worker.fingerprints.values())) > 1),
+        )
+        return stalled, missing, rules, differ
+
+    def _money(self) -> list[Gauge]:
+        """Gauges and not counters, since a reversal takes money back."""
+        meanings = {
+            "revenue": "What buyers paid",
+            "payouts": "What sellers were paid",
+            "fees": "What the exchange kept",
+        }
+        gauges = [
+            Gauge(f"revshare_{name}", f"{meaning}, in real money", labels=["currency"])
+            for name, meaning in meanings.items()
+        ]
+        recent = Gauge("revshare_window_fees", "What the exchange kept in the latest window", labels=["currency"])
+        exchange = self._worker.exchange
+        for window in exchange.latest_windows(1) if exchange else ():
+            if window.actual and window.total and (total := window.total.actual):
+                for gauge, micros in zip(
+                    gauges, (total.revenue_micros, total.payout_micros, total.fee_micros), strict=True
+                ):
+                    gauge.add_metric([window.currency], micros / MICROS)
+                recent.add_metric([window.currency], window.actual.fee_micros / MICROS)
+        return [*gauges, recent]
 
     def _policies(self) -> tuple[Gauge, Gauge]:
         labels = ["currency", "policy"]

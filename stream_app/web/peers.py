@@ -9,6 +9,7 @@ from yarl import URL
 
 from stream_app.web.access import credentials
 from stream_app.web.replies import JSON, HttpError, Unavailable
+from stream_app.web.turns import too_many
 from stream_app.worker.worker import Worker
 
 Answer = TypeVar("Answer")
@@ -59,6 +60,8 @@ class Peers:
             raise Unavailable(f"the worker at {url} does not answer") from None
         if reply.status == 503:
             raise Unavailable(f"the worker at {url} is restoring or no longer has this seller")
+        if reply.status == 429:
+            raise too_many()
         if reply.status == 401:
             raise HttpError(502, f"the worker at {url} has another web token; all workers need the same")
         if reply.status not in (200, 404):

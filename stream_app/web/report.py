@@ -58,7 +58,7 @@ async def own_report(worker: Worker) -> Report:
     snapshots = worker.snapshots
     return Report(
         url=worker.url,
-        lags={number: worker.partitions[number].lag for number in snapshots},
+        lags={number: worker.partitions[number].progress.lag for number in snapshots},
         auctions_settled=worker.instruments.auctions_settled,
         sellers=sum(map(len, snapshots.values())),
         largest=_largest(snapshots.values()),

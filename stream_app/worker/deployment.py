@@ -11,12 +11,14 @@ from stream_app.support.settings import Duration, duration_ms
 
 
 class Deployment(Cluster):
-    # For topics that revshare creates. Unless set, the replication is 3, or the number of brokers if that is less.
+    # For topics that revshare creates. Unless set, the replication is 3, or as many as there are brokers.
     partitions: int = Field(4, ge=1, le=10_000)
     replication: int | None = Field(None, ge=1)
 
     session_timeout: Duration = duration_ms("8s")
     idle_close_after: Duration = duration_ms("10m")
+    shrink_after: Duration = duration_ms("7d")
+    stalled_after: Duration = duration_ms("30s")
     log_format: Literal["text", "json"] = "text"
 
     web_host: str = LOOPBACK

@@ -24,6 +24,7 @@ class Instruments:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         self.auctions_settled = 0
+        self.settled_at = 0.0
         self.recent_rejections: deque[Rejected] = deque(maxlen=_RECENT_REJECTIONS)
         self.commit_seconds = self._histogram("commit", "Time to write and commit a batch")
         self.training_seconds = self._histogram("training", "Time to fit the sellers that were due together")
@@ -33,6 +34,7 @@ class Instruments:
         self._forwarded = self._counter("forwarded", "Records sent on to their seller's partition")
         self._rejections = self._counter("rejections", "Records rejected", "reason")
         self._seller_warnings = self._counter("seller_warnings", "Sellers' windows that ended with a warning", "code")
+        self._left_out = self._counter("bids_left_out", "Bids that did not count", "reason")
         self._quiet_until: dict[str, float] = {}
         for reason in Reason:
             self._rejections.labels(reason.value)
@@ -42,7 +44,11 @@ class Instruments:
         self._auctions.inc(settled.outcome.settled)
         self._closes.inc(len(settled.outcome.closes))
         self._forwarded.inc(settled.forwarded)
+        self.settled_at = time.monotonic()
         self._warn(settled.outcome)
+        for why, count in Tally(settled.left_out).items():
+            self._left_out.labels(why).inc(count)
+            self._now_and_then(why, f"Bids are being left out of their auctions: {why}")
         self.recent_rejections.extend(settled.rejected)
         for reason, count in Tally(record.reason for record in settled.rejected).items():
             self._rejections.labels(reason.value).inc(count)
@@ -52,9 +58,12 @@ class Instruments:
         for _, window in outcome.windows:
             for caution in window.warnings:
                 self._seller_warnings.labels(caution.code).inc()
-                if time.monotonic() >= self._quiet_until.get(caution.code, 0):
-                    self._quiet_until[caution.code] = time.monotonic() + _SECONDS_BETWEEN_WARNINGS
-                    log.warning("Seller %s: %s", quoted(window.seller), caution.message)
+                self._now_and_then(caution.code, f"Seller {quoted(window.seller)}: {caution.message}")
+
+    def _now_and_then(self, kind: str, warning: str) -> None:
+        if time.monotonic() >= self._quiet_until.get(kind, 0):
+            self._quiet_until[kind] = time.monotonic() + _SECONDS_BETWEEN_WARNINGS
+            log.warning("%s", warning)
 
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
         return Counter(f"revshare_{name}", meaning, labels, registry=self.registry)

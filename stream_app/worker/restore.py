@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from aiokafka import TopicPartition
 
@@ -13,26 +14,64 @@ from stream_app.kafka.aiokafka_seam import whole_batches
 from stream_app.kafka.clients import Cluster, open_consumer
 from stream_app.kafka.reading import fetch_until, group_offsets, log_bounds
 from stream_app.support.errors import UnusableState
-from stream_app.wire.changelog.records import Checkpoint, stored_pieces
+from stream_app.wire.changelog.records import Checkpoint, stored_checkpoint, stored_pieces
 from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import TABLE_CHANGELOGS, Topic, Topics, partitions_changed
+from stream_app.worker.topics import TABLE_CHANGELOGS, Accepted, Topic, Topics, partitions_changed, topic_replaced
 
 log = logging.getLogger(__name__)
 
 
-async def restore_book(
-    topics: Topics, rules: Rules, number: int, accept_lost_input: bool
-) -> tuple[Book, Snapshot, int]:
-    """The book, a snapshot of it, and the input offset to go on from."""
-    deployment, source = topics.cluster, topics.partition(Topic.AUCTIONS, number)
+class Restored(NamedTuple):
+    """`checkpoint` is where to go on from. It has yet to be stored unless `is_stored`."""
+
+    book: Book
+    snapshot: Snapshot
+    checkpoint: Checkpoint
+    is_stored: bool
+
+
+async def restore_book(topics: Topics, rules: Rules, number: int, accepted: Accepted) -> Restored:
+    deployment, count = topics.cluster, topics.input_partitions
     latest = await latest_values(deployment, [topics.partition(topic, number) for topic in TABLE_CHANGELOGS.values()])
+    # A partition with nothing stored may have been added to the others, so the first speaks for it.
+    witness = (
+        latest
+        if latest or not number
+        else await latest_values(deployment, [topics.partition(Topic.ACCOUNTS_CHANGELOG, 0)])
+    )
+    if (known := stored_checkpoint(witness)) and known.moving_to:
+        raise UnusableState(f"the state is half moved; run revshare repartition {known.moving_to} again")
+    if known and known.partition_count != count:
+        raise partitions_changed(deployment, count, known.partition_count)
+    book, snapshot, stored = await whole_book(rules, number, latest)
+    is_new_input = is_replaced(topics, Topic.AUCTIONS, stored.input_id if stored else 0, accepted.input)
+    is_replaced(topics, Topic.SETTLEMENTS, stored.settlements_id if stored and len(book) else 0, accepted.settlements)
+    source = topics.partition(Topic.AUCTIONS, number)
+    if is_new_input:
+        offset = (await log_bounds(deployment, [source]))[0][source]
+    else:
+        offset = await resume_offset(deployment, source, stored, accepted.input)
+    ids = (topics.described[topic].id for topic in (Topic.AUCTIONS, Topic.SETTLEMENTS))
+    checkpoint = Checkpoint(offset, count, len(book), stored.first_partition_count if stored else count, 0, *ids)
+    return Restored(book, snapshot, checkpoint, checkpoint == stored)
+
+
+async def whole_book(
+    rules: Rules, number: int, latest: Mapping[bytes, bytes]
+) -> tuple[Book, Snapshot, Checkpoint | None]:
     try:
-        book, snapshot, checkpoint = await asyncio.to_thread(rebuilt_book, rules, latest)
+        return await asyncio.to_thread(rebuilt_book, rules, latest)
     except UnusableState as error:
         raise UnusableState(f"partition {number}: {error}") from None
-    if checkpoint and checkpoint.partition_count != topics.input_partitions:
-        raise partitions_changed(deployment, topics.input_partitions, checkpoint.partition_count)
-    return book, snapshot, await _resume_offset(deployment, source, checkpoint, accept_lost_input)
+
+
+def is_replaced(topics: Topics, topic: Topic, stored_id: int, is_accepted: bool) -> bool:
+    if 0 in (stored_id, topics.described[topic].id) or stored_id == topics.described[topic].id:
+        return False
+    if not is_accepted:
+        raise topic_replaced(topics.cluster, topic)
+    log.warning("Going on although %s was deleted and made again", topics.cluster.topic(topic))
+    return True
 
 
 def rebuilt_book(rules: Rules, latest: Mapping[bytes, bytes]) -> tuple[Book, Snapshot, Checkpoint | None]:
@@ -52,7 +91,7 @@ async def latest_values(deployment: Cluster, partitions: list[TopicPartition]) -
     return latest if all(latest.values()) else {key: value for key, value in latest.items() if value}
 
 
-async def _resume_offset(
+async def resume_offset(
     deployment: Deployment, source: TopicPartition, checkpoint: Checkpoint | None, accept_lost_input: bool
 ) -> int:
     where = f"partition {source.partition} of {source.topic}"

@@ -4,6 +4,7 @@ It runs on the worker that owns input partition 0.
 """
 
 import asyncio
+from collections import deque
 from typing import Any
 
 from stream_app.engine.exchange import ALL_TIME, Exchange, accumulate
@@ -15,9 +16,11 @@ from stream_app.kafka.transaction import Outbox, commit
 from stream_app.support.packed import pack
 from stream_app.wire.changelog.rollup import decode_contributions, rebuilt_rollup, rollup_changes
 from stream_app.worker.restore import latest_values
+from stream_app.worker.settling import compute
 from stream_app.worker.topics import Topic, Topics
 
 _PAUSE_SECONDS = 0.5
+_BYTES_A_PANE = 6000  # its window, with the total, and its record in the changelog
 
 
 class Rollup(Owner):
@@ -25,12 +28,12 @@ class Rollup(Owner):
 
     def __init__(self, topics: Topics, rules: Rules) -> None:
         super().__init__(topics.cluster, "exchange", "exchange's rollup")
-        self._topics, self._rules = topics, rules
+        self._topics, self._rules, self._source_id = topics, rules, topics.described[Topic.CONTRIBUTIONS].id
         self.committed: Exchange | None = None
 
     async def restore(self, producer: Any) -> None:
         changelog = self._topics.partition(Topic.EXCHANGE_CHANGELOG, 0)
-        self._restored = rebuilt_rollup(await latest_values(self._cluster, [changelog]))
+        self._restored = rebuilt_rollup(await latest_values(self._cluster, [changelog]), self._source_id)
 
     async def work(self, producer: Any) -> None:
         tallies, next_offset = self._restored
@@ -42,23 +45,26 @@ class Rollup(Owner):
             self.committed = Exchange(self._rules, tallies)
             try:
                 while True:
-                    if records := (await consumer.getmany(timeout_ms=60_000)).get(source):
+                    records = deque((await consumer.getmany(timeout_ms=60_000)).get(source, ()))
+                    while records:
                         async with self._working:
                             self.committed = await self._add(producer, self.committed, records)
-                        await asyncio.sleep(_PAUSE_SECONDS)
+                    await asyncio.sleep(_PAUSE_SECONDS)
             finally:
                 self.committed = None
 
-    async def _add(self, producer: Any, before: Exchange, records: list[Any]) -> Exchange:
+    async def _add(self, producer: Any, before: Exchange, records: deque[Any]) -> Exchange:
+        """Takes as many of the records as fit a transaction."""
         contributions: Tallies = {}
-        for record in records:
-            for pane, tally in decode_contributions(record.value):
+        while records and len(contributions) * _BYTES_A_PANE < self._allowance.bytes:
+            for pane, tally in decode_contributions((last := records.popleft()).value):
                 accumulate(contributions, pane, tally)
         exchange, outbox = Exchange(self._rules, dict(before.tallies)), Outbox(self._topics)
-        outbox.add_json(Topic.METRICS, 0, exchange.add(contributions))
+        outbox.add_json(Topic.METRICS, 0, await compute(exchange.add, contributions))
         forgotten = before.tallies.keys() - exchange.tallies.keys()
         changed = {*contributions, *((currency, ALL_TIME) for currency, _ in contributions), *forgotten}
-        state = rollup_changes(exchange.tallies, changed, records[-1].offset + 1)
+        state = rollup_changes(exchange.tallies, changed, last.offset + 1, self._source_id)
         outbox.add(Topic.EXCHANGE_CHANGELOG, 0, pack(list(state)), pack(list(state.values())))
-        await commit(producer, outbox)
+        with self._allowance.spending(outbox.size):
+            await commit(producer, outbox)
         return exchange

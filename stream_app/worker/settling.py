@@ -1,28 +1,30 @@
 """One batch of input records, through the engine, into an outbox. It runs beside the event loop, which stays free."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Generator
+from collections.abc import Awaitable, Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-import numpy as np
+import msgspec
 
-from stream_app.engine.inputs import Close
+from stream_app.engine.inputs import SellerOrder
 from stream_app.engine.models import steered_models
-from stream_app.engine.outputs import Outcome
+from stream_app.engine.outputs import Outcome, SellerModel, Window
+from stream_app.engine.rejections import Rejection
 from stream_app.engine.retraining import FittedModels, TrainingJob
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import advance, step
-from stream_app.kafka.fetching import Input
-from stream_app.kafka.topics import partition_of
+from stream_app.kafka.topics import partitions_of_keys
 from stream_app.kafka.transaction import Outbox
-from stream_app.support.compiled import Ints
-from stream_app.support.packed import pack
+from stream_app.kafka.unpacking import Messages
+from stream_app.support.packed import Packed, pack_json
+from stream_app.support.texts import Texts
 from stream_app.wire.changelog.rollup import encode_contributions
-from stream_app.wire.input.decode import Decoded, decode
+from stream_app.wire.input.decode import decode
 from stream_app.wire.output.rejections import Rejected, TopicPosition, rejected
 from stream_app.wire.output.settlements import settlement_keys, settlement_values
+from stream_app.worker.forwarding import sort_out
 from stream_app.worker.topics import Topic, Topics
 
 Result = TypeVar("Result")
@@ -35,9 +37,34 @@ _THREAD = ThreadPoolExecutor(1, "engine")
 @dataclass(frozen=True)
 class Settled:
     outcome: Outcome
+    next_offset: int
+    records: int
     forwarded: int
     rejected: list[Rejected]
-    only_idle_closes: bool
+    left_out: list[str]  # why, for each bid that did not count
+    only_own_orders: bool  # those that the worker writes for quiet sellers, which are no sign of life
+
+
+@dataclass(frozen=True)
+class Home:
+    """An input partition. A seller's outputs stay where the first count of partitions put them, and so in order."""
+
+    topics: Topics
+    number: int
+    first_partition_count: int
+
+    def publish(self, outbox: Outbox, topic: Topic, sellers: Packed, values: Packed) -> None:
+        has_grown = self.first_partition_count != self.topics.input_partitions
+        outbox.add(
+            topic,
+            partitions_of_keys(sellers, self.first_partition_count) if has_grown else self.number,
+            sellers,
+            values,
+        )
+
+    def publish_json(self, outbox: Outbox, topic: Topic, records: Sequence[SellerModel] | Sequence[Window]) -> None:
+        if records:
+            self.publish(outbox, topic, Texts.of(record.seller or "" for record in records).packed, pack_json(records))
 
 
 async def compute(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -52,50 +79,36 @@ async def compute_with_training(steps: Generator[TrainingJob, Any, Result], trai
 
 
 def settle_input(
-    book: Book, arrived: Input, topics: Topics, number: int, outbox: Outbox
+    book: Book, messages: Messages, home: Home, budget: int, outbox: Outbox
 ) -> Generator[TrainingJob, FittedModels, Settled]:
-    offsets, timestamps, values = arrived.records()
-    home = number, topics.input_partitions
-    decoded, forwarded = _forward_strays(
-        decode(values, timestamps, fields=book.rules.fields), values, timestamps, book, home, outbox
+    """As many of the messages as make about `budget` bytes of output."""
+    topics, fields = home.topics, book.rules.fields
+    decoded = replace(decode(messages.values, messages.timestamps, fields=fields), kafka_times=messages.timestamps)
+    own, strays = sort_out(decoded, messages, home.number, topics.input_partitions, fields)
+    outcome = yield from step(book, own, budget)
+    done = len(messages.offsets) if outcome.unfinished is None else outcome.unfinished
+
+    faults = [each for each in own.all_rejections(outcome) if each[0] < done]
+    rejections = rejected_records(faults, messages, topics.cluster.topic(Topic.AUCTIONS), home.number)
+    home.publish(outbox, Topic.SETTLEMENTS, settlement_keys(outcome), settlement_values(outcome))
+    home.publish_json(outbox, Topic.RESERVES, [model for _, model in outcome.models] + steered_models(book))
+    home.publish_json(outbox, Topic.METRICS, [window for _, window in outcome.windows])
+    outbox.add_json(Topic.REJECTED, home.number, rejections)
+    outbox.add_unkeyed(Topic.CONTRIBUTIONS, 0, encode_contributions(outcome.contributions))
+    forwarded = strays.send(outbox, done)
+    left_out = [why for origin, why in own.left_out if origin < done]
+    own_orders = sum(not isinstance(order, SellerOrder) and order.sellers is not None for _, order in own.orders)
+    next_offset = messages.part(0, done).next_offset
+    return Settled(outcome, next_offset, done, forwarded, rejections, left_out, own_orders == len(messages.offsets))
+
+
+def rejected_records(
+    faults: list[tuple[int, Rejection]], messages: Messages, topic: str, number: int
+) -> list[Rejected]:
+    records = rejected(
+        (why, TopicPosition(topic, number, int(messages.offsets[at])), messages.values.at(at)) for at, why in faults
     )
-    outcome = yield from step(book, decoded)
-    topic, faults = topics.cluster.topic(Topic.AUCTIONS), decoded.all_rejections(outcome)
-    rejections = list(rejected((why, TopicPosition(topic, number, int(offsets[at])), values[at]) for at, why in faults))
-    outbox.add(Topic.SETTLEMENTS, number, settlement_keys(outcome), settlement_values(outcome))
-    outbox.add_json(Topic.REJECTED, number, rejections)
-    outbox.add_json(Topic.RESERVES, number, [model for _, model in outcome.models] + steered_models(book), "seller")
-    outbox.add_json(Topic.METRICS, number, [window for _, window in outcome.windows], "seller")
-    if outcome.contributions:
-        outbox.add(Topic.CONTRIBUTIONS, 0, pack([b""]), pack([encode_contributions(outcome.contributions)]))
-    only_idle_closes = len(values) == sum(
-        isinstance(order, Close) and order.sellers is not None for _, order in decoded.orders
-    )
-    return Settled(outcome, forwarded, rejections, only_idle_closes)
-
-
-def _forward_strays(
-    decoded: Decoded, values: list[bytes | None], timestamps: Ints, book: Book, home: tuple[int, int], outbox: Outbox
-) -> tuple[Decoded, int]:
-    """Send records that a producer put on the wrong partition to the one that holds their seller's ledger.
-
-    `home` is this partition's number and the count. Returns what stays here, and how many records left.
-
-    The key is never read: a seller who is in the book belongs here, and only others are hashed.
-    """
-    number, count = home
-    sellers, seller_of_row = decoded.auctions.sellers.distinct
-    owners = [number if seller in book else partition_of(seller, count) for seller in sellers]
-    if not (elsewhere := set(owners) - {number}):
-        return decoded, 0
-    owner_of_row = np.array(owners)[seller_of_row]
-    for owner in elsewhere:
-        rows = np.flatnonzero(owner_of_row == owner)
-        records, first_rows = np.unique(decoded.origins[rows], return_index=True)
-        keys = decoded.auctions.sellers[rows[first_rows]].packed
-        outbox.add(Topic.AUCTIONS, owner, keys, pack([values[index] or b"" for index in records]), timestamps[records])
-    stays = owner_of_row == number
-    gone = set(decoded.origins[~stays].tolist())
-    rejections = [each for each in decoded.rejections if each[0] not in gone]  # the owner will report those
-    staying = replace(decoded, auctions=decoded.auctions[stays], origins=decoded.origins[stays], rejections=rejections)
-    return staying, len(gone)
+    return [
+        msgspec.structs.replace(record, size=int(messages.sizes[at]), received=int(messages.timestamps[at]))
+        for record, (at, _) in zip(records, faults, strict=True)
+    ]

@@ -1,17 +1,22 @@
 """Runs every kernel once before the worker joins its group, where a pause to compile would cost it its partitions."""
 
-import msgspec
-import numpy as np
+from typing import Any
 
-from stream_app.engine.inputs import Close
+import msgspec
+
 from stream_app.engine.periods import DAY_MS
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import step_in_place
+from stream_app.kafka.aiokafka_seam import FetchedBatch
+from stream_app.kafka.fetching import Fetch
 from stream_app.kafka.record_batches import record_batches
+from stream_app.kafka.topics import partitions_of_keys
+from stream_app.kafka.unpacking import Unpacker
+from stream_app.support.packed import pack
+from stream_app.support.texts import Texts
 from stream_app.wire.changelog.records import Checkpoint, changelog_records
 from stream_app.wire.input.decode import decode
-from stream_app.wire.output.orders import close_record
 from stream_app.wire.output.settlements import settlement_keys, settlement_values
 from stream_app.worker.restore import rebuilt_book
 
@@ -22,10 +27,28 @@ def warm_up() -> None:
     auctions = ({"id": n, "seller": seller, "ts": n * DAY_MS // 2, "bids": bids} for n in range(2) for seller in "so")
     values = list(map(msgspec.json.encode, auctions))
     values[0] = values[0].replace(b'"id":0', b'"id":"0"')  # a record for each of the decoder's two paths
-    book, decoded = Book(rules), decode([*values, close_record(Close())], DAY_MS)
-    outcome = step_in_place(book, decoded)
-    list(record_batches(settlement_keys(outcome), settlement_values(outcome), np.zeros(1, np.int64)))
-    latest: dict[bytes, bytes] = {}
+    book, latest = Book(rules), dict[bytes, bytes]()
+    sale = next(each for each in _settled(book, values, latest) if each["sold"] and each["seller"] == "o")
+    orders = [
+        {"type": "reversal", "seller": "o", "id": "r", "ts": sale["ts"], "sale": sale | {"arm": "a"}},
+        {"type": "close"},
+        {"type": "shrink", "sellers": ["s"]},
+    ]
+    _settled(book, list(map(msgspec.json.encode, orders)), latest)
+    rebuilt_book(rules, {key: value for key, value in latest.items() if value})[1].accounts(["s", "o"])
+
+
+def _settled(book: Book, values: list[bytes], latest: dict[bytes, bytes]) -> list[dict[str, Any]]:
+    """Through a record batch, compressed, as from Kafka."""
+    (batch,) = record_batches(pack([b""]), pack([b" " * 200]), 1, most_bytes=100)
+    batches = [batch, *record_batches(Texts.blank(len(values)).packed, pack(values), 1)]
+    for each in batches:
+        (unpacker := Unpacker(0)).add(
+            [Fetch(0, 0, each.count, [FetchedBatch(None, memoryview(each.sealed(False, -1, -1, -1)))], 0)]
+        )
+        messages = unpacker.peek(len(values), 1 << 20)
+    outcome = step_in_place(book, decode(messages.values, DAY_MS), budget=1 << 20)
+    partitions_of_keys(settlement_keys(outcome), 1)
     for keys, stored in map(changelog_records, [*book.export_changes(), Checkpoint(0, 1, len(book)).piece()]):
         latest.update(zip(keys.unpacked(), stored.unpacked(), strict=True))
-    rebuilt_book(rules, latest)[1].account("s")
+    return list(map(msgspec.json.decode, settlement_values(outcome).unpacked()))

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import socket
+from collections.abc import Mapping
 from typing import Any
 
 from faust.types import TP
@@ -16,7 +17,7 @@ from stream_app.worker.health import Watch
 from stream_app.worker.instruments import Instruments
 from stream_app.worker.partition import Partition, Surroundings
 from stream_app.worker.rollup import Rollup
-from stream_app.worker.topics import Topic, Topics
+from stream_app.worker.topics import Accepted, Topic, Topics
 
 log = logging.getLogger(__name__)
 
@@ -26,20 +27,19 @@ _LEAVE_SECONDS = 5
 class Worker:
     """Make it inside the running event loop. `url` is where other workers reach its web server."""
 
-    def __init__(
-        self, topics: Topics, rules: Rules, web_socket: socket.socket, url: str, accept_lost_input: bool = False
-    ) -> None:
+    def __init__(self, topics: Topics, rules: Rules, web_socket: socket.socket, url: str, accepted: Accepted) -> None:
         self.topics, self.rules, self.url = topics, rules, url
+        self._fingerprint = rules.fingerprint
         self.partitions: dict[int, Partition] = {}
         self.rollup: Rollup | None = None
         self.instruments = Instruments()
-        self.app = build_app(topics.cluster, web_socket, url)
+        self.app = build_app(topics.cluster, web_socket, f"{url}/#{self._fingerprint}")
         self.tables = add_tables(self.app, topics, self.partitions)
         add_settlement_agent(self.app, topics.cluster, self.partitions)
         train = add_training_agent(self.app, self.instruments)
         self.app.on_partitions_assigned.connect(self._on_assigned)  # type: ignore[arg-type]
-        self._surroundings = Surroundings(topics, rules, self.app.demands, train, self.instruments, accept_lost_input)
-        self._watch = Watch(topics, self.partitions)
+        self._surroundings = Surroundings(topics, rules, self.app.demands, train, self.instruments, accepted)
+        self.watch = Watch(topics, self.partitions)
         self._generation: int | None = None
         self._stopping: set[asyncio.Task[None]] = set()
         self._ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -47,11 +47,30 @@ class Worker:
     @property
     def is_current(self) -> bool:
         """In the group and in touch with Kafka, so the partitions that it holds are its own."""
-        return self._generation is not None and self._watch.is_in_touch and not self.app.rebalancing
+        return self._generation is not None and self.watch.is_in_touch and not self.app.rebalancing
 
     @property
     def is_ready(self) -> bool:
-        return self.is_current and all(partition.committed for partition in self.partitions.values())
+        return not self.problems()
+
+    def problems(self) -> list[str]:
+        """Why it is not ready."""
+        stalls = self.watch.stalls()
+        problems = [f"partition {number} is stalled: {cause.message}" for number, cause in sorted(stalls.items())]
+        if trouble := self.watch.trouble:
+            problems = problems or [trouble.message]
+        elif not self.is_current:
+            problems.append("the worker is joining its group")
+        for number, partition in sorted(self.partitions.items()):
+            if not partition.committed and number not in stalls:
+                after = f", after {partition.failure.message}" if partition.failure else ""
+                problems.append(f"partition {number} is being restored{after}")
+        return problems
+
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        """Of each worker's rules, by its address. They travel with the group's assignment, as its fragment."""
+        return dict(address.partition("/#")[::2] for address in self._assignments) | {self.url: self._fingerprint}
 
     @property
     def snapshots(self) -> dict[int, Snapshot]:
@@ -66,13 +85,17 @@ class Worker:
     def owner_url(self, partition: int) -> str | None:
         """As of the last rebalance."""
         topic = self.topics.cluster.topic(Topic.AUCTIONS)
+        owners = (address for address, topics in self._assignments.items() if partition in topics.get(topic, ()))
+        return next((address.partition("/#")[0] for address in owners), None)
+
+    @property
+    def _assignments(self) -> Mapping[str, Mapping[str, list[int]]]:
         assignor: Any = self.app.assignor
-        owners = assignor.external_topics_metadata().items()
-        return next((url for url, topics in owners if partition in topics.get(topic, ())), None)
+        return assignor.external_topics_metadata()  # type: ignore[no-any-return]
 
     async def run(self) -> None:
         """Until `stop`, or until something fails that a restore cannot mend."""
-        services = [asyncio.create_task(self._run_app()), asyncio.create_task(self._watch.run())]
+        services = [asyncio.create_task(self._run_app()), asyncio.create_task(self.watch.run())]
         for service in services:
             service.add_done_callback(self._on_task_end)
         try:
@@ -117,6 +140,13 @@ class Worker:
                 self.rollup = Rollup(self.topics, self.rules)
                 self.rollup.start(self._on_task_end, lambda: self.is_current)
         log.info("Assigned partitions: %s", ", ".join(map(str, sorted(numbers))) or "none")
+        if others := [f"{url} has {own}" for url, own in self.fingerprints.items() if own != self._fingerprint]:
+            log.warning(
+                "The workers have different contracts or rules, so a seller's terms depend on its worker: "
+                "this one has %s, and %s",
+                self._fingerprint,
+                ", ".join(others),
+            )
 
     def _release(self, numbers: set[int]) -> None:
         owners: list[Owner] = [self.partitions.pop(number) for number in numbers]

@@ -6,18 +6,20 @@ import json
 import tomllib
 from collections import defaultdict
 
+from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
+
 from stream_app.analysis.simulation import simulate_log
 from stream_app.broker.worker_process import WorkerProcess
 from stream_app.engine.inputs import Close
 from stream_app.engine.rules import Rules
-from stream_app.kafka.clients import open_producer
+from stream_app.kafka.clients import open_admin, open_producer
 from stream_app.kafka.reading import partitions_of, read_to_end, total_lag
 from stream_app.logs.log import LogOptions, open_log
 from stream_app.logs.synthetic import Market, market_lines
 from stream_app.web.site import add_routes, open_site
 from stream_app.wire.output.orders import close_record
 from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import Topic, provision
+from stream_app.worker.topics import Accepted, Topic, provision, provision_for_worker
 from stream_app.worker.warm_up import warm_up
 from stream_app.worker.worker import Worker
 
@@ -67,11 +69,13 @@ class Exchange:
         return self.deployment.topic(topic)
 
     @contextlib.asynccontextmanager
-    async def worker(self, accept_lost_input=False):
+    async def worker(self, **losses):
         """A worker in this process, once it is ready. If it fails, so does the test."""
         warm_up()
-        site = open_site(self.deployment)
-        worker = Worker(await provision(self.deployment), self.rules, site.socket, site.url, accept_lost_input)
+        site, accepted = open_site(self.deployment), Accepted(**losses)
+        worker = Worker(
+            await provision_for_worker(self.deployment, accepted), self.rules, site.socket, site.url, accepted
+        )
         add_routes(worker, site)
         running = asyncio.create_task(worker.run())
         try:
@@ -102,6 +106,19 @@ class Exchange:
                 for value in values
             ]
             await asyncio.gather(*sends)
+
+    async def set_topic(self, topic, settings):
+        """In place of all its settings."""
+        async with open_admin(self.deployment) as admin:
+            await admin.alter_configs([ConfigResource(ConfigResourceType.TOPIC, self.name(topic), settings)])
+
+    async def delete_topics(self, *topics):
+        async def are_gone():
+            return not set(map(self.name, topics)).intersection(await admin.list_topics())
+
+        async with open_admin(self.deployment) as admin:
+            await admin.delete_topics(list(map(self.name, topics)))
+            await until(are_gone)
 
     async def close_periods(self):
         for partition in range(self.deployment.partitions):

@@ -8,7 +8,7 @@ from stream_app.kafka.clients import open_consumer
 from stream_app.kafka.fetching import Demands
 from stream_app.worker.instruments import Instruments
 from stream_app.worker.partition import Partition, Surroundings
-from stream_app.worker.topics import Topic, provision
+from stream_app.worker.topics import Accepted, Topic, provision_for_worker
 from stream_app.worker.warm_up import warm_up
 from tests.worker.harness import until
 
@@ -18,12 +18,12 @@ async def _train(job):
 
 
 @contextlib.asynccontextmanager
-async def owner(exchange, number=0, drops=lambda fetch: False, may_fence=lambda: True, accept_lost_input=False):
+async def owner(exchange, number=0, drops=lambda fetch: False, may_fence=lambda: True, **losses):
     """A restored partition. `drops` says which fetches never reach it. A refusal is raised."""
     warm_up()
-    topics, demands = await provision(exchange.deployment), Demands()
+    topics, demands = await provision_for_worker(exchange.deployment, Accepted(**losses)), Demands()
     partition = Partition(
-        number, Surroundings(topics, exchange.rules, demands, _train, Instruments(), accept_lost_input)
+        number, Surroundings(topics, exchange.rules, demands, _train, Instruments(), Accepted(**losses))
     )
     ended = []
 

@@ -4,11 +4,9 @@ import asyncio
 import uuid
 
 import pytest
-from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 from aiokafka.errors import KafkaError
 
 from stream_app.kafka import owner as owner_module
-from stream_app.kafka.clients import open_admin
 from stream_app.kafka.reading import read_to_end
 from stream_app.kafka.transaction import commit, fencing_producer
 from stream_app.worker import partition as partition_module
@@ -28,11 +26,6 @@ def one_partition(exchange, monkeypatch):
 async def finish(exchange):
     await exchange.close_periods()
     return await exchange.settlements()
-
-
-async def set_topic(exchange, topic, settings):
-    async with open_admin(exchange.deployment) as admin:
-        await admin.alter_configs([ConfigResource(ConfigResourceType.TOPIC, exchange.name(topic), settings)])
 
 
 async def settled_by_a_stale_owner_and_its_successor(exchange, monkeypatch):
@@ -90,12 +83,12 @@ async def test_a_commit_of_unknown_outcome_is_resolved_from_the_changelog(exchan
 
 async def test_nothing_commits_while_a_send_fails_and_the_log_says_why(exchange, caplog):
     await provision(exchange.deployment)
-    await set_topic(exchange, Topic.SETTLEMENTS, {"max.message.bytes": "1000"})
+    await exchange.set_topic(Topic.SETTLEMENTS, {"max.message.bytes": "100"})
     await exchange.send(LOG)
     async with owner(exchange):
         await until(lambda: f"MessageSizeTooLargeError on {exchange.name(Topic.SETTLEMENTS)}" in caplog.text)
         assert await exchange.read(Topic.RESERVES) == []
-        await set_topic(exchange, Topic.SETTLEMENTS, {})
+        await exchange.set_topic(Topic.SETTLEMENTS, {})
         assert await finish(exchange) == by_seller(exchange.simulated(LOG))
 
 
@@ -126,7 +119,7 @@ async def test_state_is_restored_from_changelogs_that_kafka_has_compacted(exchan
     await provision(exchange.deployment)
     eager = {"segment.ms": "100", "min.cleanable.dirty.ratio": "0", "delete.retention.ms": "0"}
     for topic in (Topic.ACCOUNTS_CHANGELOG, Topic.HISTORY_CHANGELOG, Topic.RESERVES_CHANGELOG):
-        await set_topic(exchange, topic, {"cleanup.policy": "compact", **eager})
+        await exchange.set_topic(topic, {"cleanup.policy": "compact", **eager})
     async with owner(exchange):
         for start in range(0, 1200, 200):
             await exchange.send(LOG[start : start + 200])

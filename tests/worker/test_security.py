@@ -135,7 +135,7 @@ async def test_each_way_of_logging_in_reaches_the_cluster(secured, monkeypatch):
         ("SASL_SSL", PASSWORD, {"ssl_ca_file": "missing.pem"}, "cannot load ssl_ca_file"),
         ("SASL_SSL", "", {}, "needs sasl_username, and either REVSHARE_SASL_PASSWORD"),
         ("SSL", PASSWORD, {}, "does not accept this client over SSL"),
-        ("SASL_SSL", PASSWORD, {"sasl_username": "stranger"}, "cannot create the topic revshare.auctions"),
+        ("SASL_SSL", PASSWORD, {"sasl_username": "stranger"}, "the topic revshare.*Authorization"),
     ],
 )
 async def test_a_failure_names_its_cause_and_not_the_password(secured, monkeypatch, protocol, password, changes, cause):

@@ -42,14 +42,6 @@ async def grow(admin, exchange, topic):
     await until(has_grown)
 
 
-async def delete(admin, exchange, *topics):
-    async def are_gone():
-        return not {exchange.name(topic) for topic in topics}.intersection(await admin.list_topics())
-
-    await admin.delete_topics([exchange.name(topic) for topic in topics])
-    await until(are_gone)
-
-
 async def test_more_partitions_are_refused_even_if_the_changelogs_grow_too(exchange, admin):
     await grow(admin, exchange, Topic.AUCTIONS)
     assert "has 3 partitions, but the stored state is for 1" in await refusal(exchange)
@@ -69,7 +61,7 @@ async def test_input_lost_to_retention_is_refused_until_the_loss_is_accepted(exc
     await exchange.send([auction("2"), auction("3"), auction("4")])
     await admin.delete_records({TopicPartition(exchange.name(Topic.AUCTIONS), 0): RecordsToDelete(3)})
     assert "retention removed offsets 1 to 2" in await refusal(exchange)
-    async with owner(exchange, accept_lost_input=True):
+    async with owner(exchange, input=True):
         assert [record["id"] for record in (await exchange.settlements())["s"]] == ["1", "4"]
 
 
@@ -84,16 +76,46 @@ async def test_state_of_a_newer_format_stops_the_command_with_one_line(exchange,
 
 
 async def test_deleted_changelogs_are_refused_rather_than_paying_everything_again(exchange, admin):
-    await delete(admin, exchange, Topic.HISTORY_CHANGELOG)
+    await exchange.delete_topics(Topic.HISTORY_CHANGELOG)
     assert "lacks some of history" in await refusal(exchange)
-    await delete(admin, exchange, *TABLE_CHANGELOGS.values())
+    await exchange.delete_topics(*TABLE_CHANGELOGS.values())
     assert "up to offset 1, but the changelog only up to 0" in await refusal(exchange)
 
 
-async def test_an_input_topic_that_was_made_anew_is_refused(exchange, admin):
-    await delete(admin, exchange, Topic.AUCTIONS)
+async def test_an_input_topic_that_was_made_anew_is_refused_until_a_flag_starts_it_from_its_beginning(exchange, admin):
+    await exchange.delete_topics(Topic.AUCTIONS)
+    assert f"{exchange.name(Topic.AUCTIONS)} has been deleted" in await refusal(exchange)
+    await exchange.send([auction("2"), auction("1"), auction("3")])
+    assert "was deleted and made again; start with --accept-lost-input" in await refusal(exchange)
+    async with owner(exchange, input=True):
+        await exchange.caught_up()
+    async with owner(exchange):
+        assert [record["id"] for record in (await exchange.settlements())["s"]] == ["1", "2", "3"]
+
+
+async def test_deleted_settlements_are_not_made_again_in_silence(exchange, admin):
+    await exchange.delete_topics(Topic.SETTLEMENTS)
+    assert f"{exchange.name(Topic.SETTLEMENTS)} has been deleted" in await refusal(exchange)
     await provision(exchange.deployment)
-    assert "ends at offset 0, before the checkpoint 1" in await refusal(exchange)
+    assert "made again; start with --accept-lost-settlements" in await refusal(exchange)
+    async with owner(exchange, settlements=True):
+        await exchange.send([auction("2")])
+        assert [record["seq"] for record in (await exchange.settlements())["s"]] == [2]
+
+
+@pytest.mark.parametrize("topic", [Topic.AUCTIONS, Topic.SETTLEMENTS])
+async def test_a_log_that_is_compacted_is_refused(exchange, topic):
+    async with open_admin(exchange.deployment) as admin:
+        await admin.create_topics([NewTopic(exchange.name(topic), 2, 1, topic_configs={"cleanup.policy": "compact"})])
+    assert f"{exchange.name(topic)} has cleanup.policy=compact" in await refusal(exchange)
+
+
+async def test_a_partition_that_was_added_by_hand_does_not_start_with_empty_ledgers(exchange, admin):
+    for topic in (Topic.AUCTIONS, *TABLE_CHANGELOGS.values()):
+        await grow(admin, exchange, topic)
+    with pytest.raises(UnusableState, match="run revshare repartition 3"):
+        async with owner(exchange, 2):
+            pass
 
 
 async def test_a_doubt_that_a_later_restore_lifted_is_forgotten_and_no_retry_fences_without_leave(

@@ -17,13 +17,18 @@ def worker(
     log_format: Annotated[str | None, Option(metavar="text|json", help="Default: text.")] = None,
     verbose: Annotated[bool, Option("--verbose", help="Also log what Faust and the Kafka clients say.")] = False,
     accept_lost_input: Annotated[
-        bool, Option("--accept-lost-input", help="Go on although retention removed input that was never settled.")
+        bool,
+        Option("--accept-lost-input", help="Go on although unsettled input is gone, by retention or with its topic."),
+    ] = False,
+    accept_lost_settlements: Annotated[
+        bool, Option("--accept-lost-settlements", help="Go on although the settlements topic was deleted.")
     ] = False,
 ) -> None:
     """Settle auctions from Kafka. Creates missing topics. Start more workers to share the partitions."""
     from stream_app.cli.config import load_config
     from stream_app.cli.logging_setup import log_to_stderr
     from stream_app.cli.serving import serve
+    from stream_app.worker.topics import Accepted
 
     rules, deployment = load_config(
         config,
@@ -35,4 +40,4 @@ def worker(
         log_format=log_format,
     )
     log_to_stderr(deployment.log_format, verbose)
-    serve(rules, deployment, accept_lost_input)
+    serve(rules, deployment, Accepted(accept_lost_input, accept_lost_settlements))

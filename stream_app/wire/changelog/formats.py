@@ -95,7 +95,7 @@ _TALLY_3 = (
     "expected holdout",
 )
 _CHECKPOINT_3 = _row("""
-    next_offset partition_count seller_count first_partition_count moving_to input_id settlements_id""")
+    next_offset partition_count seller_count first_partition_count moving_to input_id settlements_id waiting_end""")
 _FORMAT_3 = _FORMAT_2 | {
     "accounts": Form(b"a", _SELLER_3),
     "panes": Form(b"p", _tally(_TALLY_3), 1),
@@ -168,7 +168,7 @@ def _accounts_to_3(old: Records, new: Records) -> None:
 
 def _checkpoint_to_3(old: Records, new: Records) -> None:
     """The topics' ids are not known, so those that they have now are taken."""
-    new["first_partition_count"] = old["partition_count"]
+    new["first_partition_count"], new["waiting_end"] = old["partition_count"], -1
 
 
 _MIGRATIONS: dict[tuple[str, int], Callable[[Records, Records], None]] = {

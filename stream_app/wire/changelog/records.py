@@ -6,7 +6,7 @@ their place in it, so a commit rewrites only those it touched, and compaction ke
 
 import struct
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from typing import NamedTuple
 
@@ -33,6 +33,7 @@ class Checkpoint(NamedTuple):
     moving_to: int = 0  # the count that `repartition` is on its way to
     input_id: int = 0  # of the topics, or 0 if unknown
     settlements_id: int = 0
+    waiting_end: int = -1  # of the input that `repartition` has to place anew, once it has begun to
 
     def piece(self) -> Piece:
         return Piece("checkpoint", pack([b""]), np.array([0]), np.array([len(self)]), np.array(self))
@@ -62,6 +63,19 @@ def stored_pieces(latest: Mapping[bytes, bytes]) -> tuple[list[Piece], Checkpoin
     checkpoint = Checkpoint(*pieces.pop("checkpoint").words.tolist())
     require_stored(checkpoint.seller_count == (len(pieces[ACCOUNTS].chunks) if ACCOUNTS in pieces else 0), ACCOUNTS)
     return list(pieces.values()), checkpoint
+
+
+def sellers_in(keys: Iterable[bytes]) -> Iterator[str]:
+    """Those whose account is among these keys."""
+    return (key[_KEY_HEAD_BYTES:].decode() for key in keys if key.startswith(_FORMS[ACCOUNTS].letter))
+
+
+def stored_checkpoint(latest: Mapping[bytes, bytes]) -> Checkpoint | None:
+    """Without reading the rest, which may not be whole."""
+    if not (value := latest.get(CHECKPOINT_KEY)):
+        return None
+    require_known_format(value[0])
+    return Checkpoint(*_piece("checkpoint", {value[0]: [CHECKPOINT_KEY]}, latest).words.tolist())
 
 
 def _piece(part: str, keys_by_version: Mapping[int, list[bytes]], latest: Mapping[bytes, bytes]) -> Piece:
