@@ -3,6 +3,8 @@
 import asyncio
 import os
 import signal
+import subprocess
+import sys
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -13,6 +15,7 @@ from stream_app.broker.worker_process import WorkerProcess
 from stream_app.support.processes import LOOPBACK, free_ports
 from stream_app.worker.deployment import Deployment
 
+_FAULTY = "scripts.faults.faulty_worker"
 # Changelogs roll and are compacted within seconds, so restores meet compacted logs.
 _PROPERTIES = {"log.roll.ms": 10_000, "log.cleaner.backoff.ms": 2000, "group.min.session.timeout.ms": 1000}
 
@@ -54,7 +57,13 @@ class Workers:
         """A worker keeps nothing on disk, so each one starts empty."""
         self._started += 1
         log, flags = self._folder / f"worker-{self._started}.log", ["--config", str(self._config)]
-        self.running.append(WorkerProcess(self._settings, log, flags, "scripts.faults.faulty_worker"))
+        self.running.append(WorkerProcess(self._settings, log, flags, _FAULTY))
+
+    def run_command(self, *words: str) -> int:
+        """Another command of revshare, which can claim a fault as a worker does."""
+        flags = ["--config", str(self._config), "--broker", self._settings["broker"]]
+        with (self._folder / "commands.log").open("ab") as log:
+            return subprocess.call([sys.executable, "-m", _FAULTY, *words, *flags], stdout=log, stderr=log)
 
     async def remove(self, worker: WorkerProcess, send: signal.Signals | None = None) -> None:
         self.running.remove(worker)

@@ -1,4 +1,4 @@
-"""`revshare`, with a worker that fails at an exact point when told to through a file.
+"""`revshare`, which fails at an exact point when told to through a file.
 
 The file holds `POINT ACTION`. The first worker to reach the point claims it, by renaming it to end in its process id.
 """
@@ -6,7 +6,7 @@ The file holds `POINT ACTION`. The first worker to reach the point claims it, by
 import contextlib
 import os
 import signal
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from aiokafka.errors import KafkaError
 from stream_app.cli.main import main
 from stream_app.engine import billing, orders, retraining
 from stream_app.kafka import transaction
+from stream_app.operations import repartition, waiting_input
 from stream_app.worker import partition
 
 TRIGGER_VARIABLE = "FAULT_TRIGGER"
@@ -50,19 +51,36 @@ def _reaching(point: str) -> Callable[..., Any]:
     return around
 
 
-async def _commit(original: Any, producer: Any, outbox: Any, *group_and_offsets: Any) -> None:
-    if not group_and_offsets:  # only metrics
-        return await original(producer, outbox)  # type: ignore[no-any-return]
+def _reach_once_delivered(outbox: Any, point: str) -> None:
+    """Its records are then on the brokers, in a transaction that is still open."""
 
     async def deliver(*arguments: Any, **options: Any) -> None:
         await transaction.Outbox.deliver(outbox, *arguments, **options)
-        reach("inside-commit")
+        reach(point)
 
     outbox.deliver = deliver
+
+
+async def _commit(original: Any, producer: Any, outbox: Any, *group_and_offsets: Any) -> None:
+    if not group_and_offsets:  # only metrics
+        return await original(producer, outbox)  # type: ignore[no-any-return]
+    _reach_once_delivered(outbox, "inside-commit")
     reach("before-commit")
     await original(producer, outbox, *group_and_offsets)
     reach("after-commit")
     return None
+
+
+async def _commit_move(original: Any, producer: Any, outbox: Any, *group_and_offsets: Any) -> None:
+    await original(producer, outbox, *group_and_offsets)
+    if not group_and_offsets:  # sellers, and no checkpoint
+        reach("sellers-moving")
+
+
+async def _placed(original: Any, *arguments: Any) -> AsyncIterator[Any]:
+    async for outbox, offsets in original(*arguments):
+        _reach_once_delivered(outbox, "input-moving")
+        yield outbox, offsets
 
 
 async def _restore(original: Any, *arguments: Any) -> Any:
@@ -83,4 +101,6 @@ if __name__ == "__main__":
     _wrap(retraining.TrainingJob, "fit", _reaching("in-training"))
     for closer in (orders, billing):
         _wrap(closer, "close_periods", _reaching("in-close"))
+    _wrap(repartition, "commit", _commit_move)
+    _wrap(waiting_input.WaitingInput, "placed", _placed)
     main()

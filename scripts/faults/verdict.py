@@ -6,6 +6,7 @@ from pathlib import Path
 
 import msgspec
 
+from scripts.faults.traffic import Slice
 from stream_app.analysis.audit import Auditor
 from stream_app.kafka.reading import read_to_end
 from stream_app.support.errors import RevshareError
@@ -17,13 +18,15 @@ _ROLLUP_SECONDS = 60
 
 class _Keyed(msgspec.Struct):
     seller: str
+    type: str
 
 
-async def judge(deployment: Deployment, simulated: Path, auctions: int) -> str:
-    expected, seller_of = defaultdict(list), msgspec.json.Decoder(_Keyed).decode
+async def judge(deployment: Deployment, simulated: Path, slices: list[Slice], placed_again: int) -> str:
+    expected, kinds, decode = defaultdict(list), Counter[str](), msgspec.json.Decoder(_Keyed).decode
     with (simulated / "settlements.jsonl").open("rb") as lines:
         for line in lines:
-            expected[seller_of(line).seller.encode()].append(line.rstrip())
+            expected[(keyed := decode(line)).seller.encode()].append(line.rstrip())
+            kinds[keyed.type] += 1
     auditor, seen = Auditor(), Counter[bytes]()
     async for records in read_to_end(deployment, Topic.SETTLEMENTS):
         for record in records:
@@ -34,20 +37,24 @@ async def judge(deployment: Deployment, simulated: Path, auctions: int) -> str:
     if lost := sum(map(len, expected.values())) - seen.total():
         raise RevshareError(f"{lost:,} settlements are missing")
 
-    sent = 0
+    repeats = -placed_again - sum(len(part.lines) for part in slices)
     async for records in read_to_end(deployment, Topic.AUCTIONS):
-        sent += sum(bool(record.key) for record in records)  # orders to close have no key
+        repeats += sum(b'"id":' in record.value for record in records)  # orders to close or to shrink have none
     reasons = Counter[str]()
     async for records in read_to_end(deployment, Topic.REJECTED):
         reasons.update(msgspec.json.decode(record.value)["reason"] for record in records)
-    if reasons != Counter(duplicate=sent - auctions):
-        raise RevshareError(f"{sent - auctions:,} auctions were sent twice, but the rejections are {dict(reasons)}")
+    if not reasons.total() == reasons["duplicate"] + reasons["too_old"] == repeats:
+        raise RevshareError(f"{repeats:,} records were sent twice, but the rejections are {dict(reasons)}")
 
     await _require_same_total(deployment, simulated)
     return (
-        f"{auctions:,} auctions settled once, {seen.total() - auctions:,} periods closed, "
-        f"{sent - auctions:,} repeats rejected; audited, and identical to simulate"
+        f"{kinds.pop('auction'):,} auctions settled once ({_counted(kinds)}), and {repeats:,} repeats rejected "
+        f"({_counted(reasons)}); audited, and identical to simulate"
     )
+
+
+def _counted(counts: Counter[str]) -> str:
+    return ", ".join(f"{name} {count:,}" for name, count in counts.most_common())
 
 
 async def _require_same_total(deployment: Deployment, simulated: Path) -> None:
