@@ -1,12 +1,12 @@
-"""What fetching and sending need of aiokafka's private names. Its version is pinned, and a test fails if they move."""
+"""What the clients need of aiokafka's private names. Its version is pinned, and a test fails if they move."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from aiokafka import TopicPartition
+from aiokafka import TopicPartition, conn
 from aiokafka.consumer import fetcher
-from aiokafka.errors import CorruptRecordException, KafkaError
+from aiokafka.errors import CorruptRecordException, KafkaError, SaslAuthenticationFailed
 from aiokafka.record.memory_records import MemoryRecords
 
 from stream_app.kafka.record_batches import RecordBatch, batch_size
@@ -64,7 +64,16 @@ class _PartitionRecords(fetcher.PartitionRecords):
                 yield FetchedBatch(batch, self._records.data[start:end])
 
 
+class _OAuthAuthenticator(conn.OAuthAuthenticator):
+    async def step(self, payload: bytes | None) -> Any:
+        """A broker answers a good token with nothing, and a bad one with an error that aiokafka would ignore."""
+        if payload:
+            raise SaslAuthenticationFailed(payload.decode(errors="replace"))
+        return await super().step(payload)
+
+
 fetcher.PartitionRecords, fetcher.MemoryRecords = _PartitionRecords, _MemoryRecords
+conn.OAuthAuthenticator = _OAuthAuthenticator
 
 
 class ReadyBatch:

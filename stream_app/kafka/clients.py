@@ -16,6 +16,7 @@ from aiokafka.errors import KafkaConnectionError, KafkaError, SaslAuthentication
 from pydantic import AfterValidator, Field
 
 from stream_app.kafka.aiokafka_seam import abandon
+from stream_app.kafka.tokens import Extension, ExtensionValue, token_file
 from stream_app.support.errors import RevshareError
 from stream_app.support.processes import LOOPBACK
 from stream_app.support.secrets import SASL_PASSWORD, SSL_KEY_PASSWORD, read_secret
@@ -28,6 +29,10 @@ _STOP_SECONDS = 2
 
 class Unreachable(RevshareError):
     """The cluster did not answer, or did not let us in."""
+
+
+class Refused(Unreachable):
+    """It answered, and a login or a certificate is at fault."""
 
 
 def _addresses(text: str) -> str:
@@ -46,9 +51,11 @@ class Cluster(Section):
     topic_prefix: str = Field("revshare", pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,199}$")
 
     security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
-    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = "PLAIN"
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"] = "PLAIN"
     sasl_username: str | None = None
     sasl_password_file: Path | None = None
+    sasl_token_file: Path | None = None
+    sasl_extensions: dict[Extension, ExtensionValue] = Field(default_factory=dict)
     ssl_ca_file: Path | None = None
     ssl_cert_file: Path | None = None
     ssl_key_file: Path | None = None
@@ -62,7 +69,12 @@ def connection_options(cluster: Cluster) -> dict[str, Any]:
     options: dict[str, Any] = {"bootstrap_servers": cluster.broker.split(","), "security_protocol": protocol}
     if protocol.endswith("SSL"):
         options["ssl_context"] = _ssl_context(cluster)
-    if protocol.startswith("SASL"):
+    if protocol.startswith("SASL") and cluster.sasl_mechanism == "OAUTHBEARER":
+        if not cluster.sasl_token_file:
+            raise RevshareError("OAUTHBEARER needs sasl_token_file")
+        tokens = token_file(cluster.sasl_token_file, *cluster.sasl_extensions.items())
+        options.update(sasl_mechanism="OAUTHBEARER", sasl_oauth_token_provider=tokens)
+    elif protocol.startswith("SASL"):
         username, password = cluster.sasl_username, read_secret(SASL_PASSWORD, cluster.sasl_password_file)
         if not username or not password:
             raise RevshareError(f"{protocol} needs sasl_username, and either {SASL_PASSWORD} or sasl_password_file")
@@ -99,31 +111,33 @@ async def _running(client: Any, cluster: Cluster) -> AsyncIterator[Any]:
         try:
             await asyncio.wait_for(client.start(), CONNECT_SECONDS)
         except (KafkaConnectionError, OSError) as error:
-            raise Unreachable(f"cannot reach Kafka at {cluster.broker}: {await _cause(cluster)}") from error
+            raise await _diagnosis(cluster) from error
         yield client
     finally:
         await _stop(client)
 
 
-async def _cause(cluster: Cluster) -> str:
+async def _diagnosis(cluster: Cluster) -> Unreachable:
     """aiokafka reports only that it failed, so connect once more to learn why."""
-    options = connection_options(cluster)
+    options, lead = connection_options(cluster), f"cannot reach Kafka at {cluster.broker}"
     host, port, _ = get_ip_port_afi(options.pop("bootstrap_servers")[0])
     try:
         (await asyncio.wait_for(create_conn(host, port, **options), _DIAGNOSIS_SECONDS)).close()
     except ssl.SSLCertVerificationError as error:
-        return f"its certificate is not trusted ({error.verify_message}); see ssl_ca_file"
+        return Refused(f"{lead}: its certificate is not trusted ({error.verify_message}); see ssl_ca_file")
     except (SaslAuthenticationFailed, UnsupportedSaslMechanismError):
-        return f"it refused the {cluster.sasl_mechanism} login of {cluster.sasl_username}"
+        if cluster.sasl_mechanism == "OAUTHBEARER":
+            return Refused(f"{lead}: it refused the token in {cluster.sasl_token_file}")
+        return Refused(f"{lead}: it refused the {cluster.sasl_mechanism} login of {cluster.sasl_username}")
     except socket.gaierror:
-        return "no such host"
+        return Unreachable(f"{lead}: no such host")
     except ConnectionRefusedError:
-        return "the connection was refused"
+        return Unreachable(f"{lead}: the connection was refused")
     except TimeoutError:
-        return "it does not answer"
+        return Unreachable(f"{lead}: it does not answer")
     except (OSError, KafkaError):
         pass
-    return f"it is not ready, or does not accept this client over {cluster.security_protocol}"
+    return Unreachable(f"{lead}: it is not ready, or does not accept this client over {cluster.security_protocol}")
 
 
 async def _stop(client: Any) -> None:

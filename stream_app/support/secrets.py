@@ -11,10 +11,12 @@ WEB_TOKEN = "REVSHARE_WEB_TOKEN"
 
 
 def read_secret(variable: str, file: Path | None = None) -> str | None:
-    if file is None:
-        return os.environ.get(variable) or None
+    return (os.environ.get(variable) if file is None else read_secret_file(file)) or None
+
+
+def read_secret_file(file: Path) -> str:
     try:
-        return file.read_text(encoding="utf-8-sig").rstrip("\r\n") or None
+        return file.read_text(encoding="utf-8-sig").rstrip("\r\n")
     except OSError as error:
         raise RevshareError(f"cannot read {file}: {error.strerror}") from None
     except UnicodeDecodeError:

@@ -9,7 +9,7 @@ from itertools import count
 
 from aiokafka.errors import KafkaError
 
-from stream_app.kafka.clients import Unreachable, open_admin, open_consumer
+from stream_app.kafka.clients import Refused, Unreachable, open_admin, open_consumer
 from stream_app.kafka.owner import Cause
 from stream_app.kafka.topics import Description, existing, topic_settings
 from stream_app.support.errors import RevshareError
@@ -36,31 +36,32 @@ class Watch:
         self._topics, self._partitions = topics, partitions
         self.missing: list[Topic] = []
         self._logged: dict[int, str] = {}
-        self._kafka_answers = True
+        self._outage: str | None = None
         self._answered_at = self._trusted_from = time.monotonic()
 
     @property
     def is_in_touch(self) -> bool:
         """After a silence as long as the session, as in a pause, the group needs a heartbeat to tell us our fate."""
         now = time.monotonic()
-        return self._kafka_answers and now >= self._trusted_from and not self._has_been_silent(now)
+        return not self._outage and now >= self._trusted_from and not self._has_been_silent(now)
 
     @property
     def trouble(self) -> Cause | None:
         deployment = self._topics.cluster
         if self.missing:
             return Cause("missing_topic", f"the topic {deployment.topic(self.missing[0])} has been deleted")
-        return None if self._kafka_answers else Cause("kafka_away", f"Kafka at {deployment.broker} does not answer")
+        return Cause("kafka_away", self._outage) if self._outage else None
 
     async def run(self) -> None:
         """Ends only by raising, when a topic has changed so that going on could lose or double a payout."""
         while True:
             try:
                 await self._ask_repeatedly()
-            except (KafkaError, Unreachable, OSError):
-                if self._kafka_answers:
-                    log.warning("Kafka at %s does not answer; waiting for it", self._topics.cluster.broker)
-                self._kafka_answers = False
+            except (KafkaError, Unreachable, OSError) as error:
+                silence = f"Kafka at {self._topics.cluster.broker} does not answer"
+                if (outage := str(error) if isinstance(error, Refused) else silence) != self._outage:
+                    log.warning("%s; waiting for it", outage)
+                self._outage = outage
                 self._log_stalls()
                 await asyncio.sleep(_EVERY_SECONDS)
 
@@ -115,11 +116,11 @@ class Watch:
 
     def _note_answer(self) -> None:
         now = time.monotonic()
-        if not self._kafka_answers:
+        if self._outage:
             log.info("Kafka answers again")
         if self._has_been_silent(now):
             self._trusted_from = now + _HEARTBEAT_HEARD_SECONDS
-        self._kafka_answers, self._answered_at = True, now
+        self._outage, self._answered_at = None, now
 
     def _has_been_silent(self, now: float) -> bool:
         return now - self._answered_at > self._topics.cluster.session_timeout / 1000

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, NamedTuple
 
+from aiokafka.errors import GroupAuthorizationFailedError, KafkaError
+
 from stream_app.kafka.clients import open_admin
 from stream_app.kafka.reading import log_bounds, partitions_of
 from stream_app.kafka.topics import Description, Layout, TooFewBrokers, create_topic, describe, existing, topic_settings
@@ -81,10 +83,9 @@ async def provision(deployment: Deployment, wanted: Collection[Topic] = tuple(To
 async def provision_for_worker(deployment: Deployment, accepted: Accepted) -> Topics:
     """It refuses topics on which a payout could be lost or doubled, and warns of those that are only at risk."""
     async with open_admin(deployment) as admin:
-        found, brokers = (
-            await existing(admin, deployment, list(Topic)),
-            len((await admin.describe_cluster())["brokers"]),
-        )
+        found = await existing(admin, deployment, list(Topic))
+        brokers = len((await admin.describe_cluster())["brokers"])
+        await _require_group_access(admin, deployment.topic_prefix)
     if (missing := [topic for topic in Topic if topic not in found]) and await _holds_state(deployment, found):
         for topic, is_accepted in ((Topic.AUCTIONS, accepted.input), (Topic.SETTLEMENTS, accepted.settlements)):
             if topic in missing and not is_accepted:
@@ -98,6 +99,16 @@ async def provision_for_worker(deployment: Deployment, accepted: Accepted) -> To
     for risk in _risks(topics, brokers):
         log.warning("%s", risk)
     return topics
+
+
+async def _require_group_access(admin: Any, group: str) -> None:
+    """Without it, a worker would try to join for ever."""
+    try:
+        await admin.find_coordinator(group)
+    except GroupAuthorizationFailedError:
+        raise RevshareError(f"Kafka does not let this user read the group {group}") from None
+    except KafkaError:
+        pass  # a new cluster has no coordinator yet
 
 
 def require_safe_settings(topics: Topics) -> None:

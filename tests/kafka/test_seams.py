@@ -14,6 +14,7 @@ from stream_app.kafka import aiokafka_seam, faust_seam
 
 SUBCLASSES = [
     aiokafka_seam._PartitionRecords,
+    aiokafka_seam._OAuthAuthenticator,
     faust_seam._ConsumerThread,
     faust_seam._Consumer,
     faust_seam._Web,

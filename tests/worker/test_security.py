@@ -1,8 +1,11 @@
 """TLS, SASL and the documented ACLs, on a local broker that enforces them."""
 
 import asyncio
+import base64
+import json
 import re
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -18,7 +21,8 @@ from stream_app.kafka.clients import open_admin
 from stream_app.support.errors import RevshareError
 from stream_app.support.processes import free_ports
 from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import Topic, provision
+from stream_app.worker.topics import Accepted, Topic, provision, provision_for_worker
+from stream_app.worker.warm_up import warm_up
 from tests.worker.harness import Exchange, auction, until
 
 PASSWORD = "s3cret-of-the-test"
@@ -65,13 +69,18 @@ def secured(tmp_path_factory):
         "ssl.truststore.type": "PEM",
         "ssl.truststore.location": folder / "ca.pem",
         "ssl.client.auth": "required",
-        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
+        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512,OAUTHBEARER",
         "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
         "super.users": "User:ANONYMOUS",
     }
     for listener in ("listener.name.sasl_ssl", "listener.name.sasl_plaintext"):
         users = f'user_worker="{PASSWORD}" user_stranger="{PASSWORD}"'
         properties[f"{listener}.plain.sasl.jaas.config"] = f"{LOGIN}.plain.PlainLoginModule required {users};"
+        bearer = f"{LOGIN}.oauthbearer.OAuthBearerLoginModule required unsecuredLoginStringClaim_sub=broker;"
+        properties[f"{listener}.oauthbearer.sasl.jaas.config"] = bearer
+        properties[f"{listener}.oauthbearer.connections.max.reauth.ms"] = (
+            60_000  # so that a session ends with its token
+        )
         for bits in (256, 512):
             properties[f"{listener}.scram-sha-{bits}.sasl.jaas.config"] = f"{LOGIN}.scram.ScramLoginModule required;"
     with KafkaNode(folder, ports["PLAINTEXT"], properties) as node:
@@ -115,6 +124,49 @@ async def test_a_worker_settles_over_tls_and_scram_with_only_the_documented_acls
     lines = worker.log.read_text().splitlines()
     assert all(line.startswith('{"time":') and PASSWORD not in line for line in lines)
     assert any("Assigned partitions: 0, 1, 2" in line for line in lines)
+
+
+def token(seconds):
+    """Unsigned, which a broker accepts unless it is given a validator."""
+    parts = {"alg": "none"}, {"sub": "worker", "iat": time.time() - 100, "exp": time.time() + seconds}
+    return "".join(base64.urlsafe_b64encode(json.dumps(part).encode()).decode().rstrip("=") + "." for part in parts)
+
+
+async def test_a_worker_names_an_expired_token_and_goes_on_once_the_file_has_rotated(secured, tmp_path):
+    own = settings(secured, "SASL_SSL", sasl_mechanism="OAUTHBEARER", sasl_token_file=(file := tmp_path / "token"))
+    admin, exchange = (Exchange(broker, "revshare", tmp_path) for broker in (secured[0]["PLAINTEXT"], own["broker"]))
+    exchange.configure(**own, sasl_extensions={"logicalCluster": "lkc-1"})
+    await asyncio.to_thread(warm_up)
+    file.write_text(token(8) + "\n")
+    async with exchange.worker() as worker:
+        file.write_text("")  # as while it is being replaced
+        await provision(exchange.deployment)
+        await until(lambda: f"it refused the token in {file}" in "".join(worker.problems()))
+        file.write_text(token(600))
+        await admin.send([auction(1, seller="rotated")])
+        assert len((await admin.settlements())["rotated"]) == 1
+
+
+async def test_a_worker_that_may_not_read_its_group_says_so(secured, monkeypatch):
+    monkeypatch.setenv("REVSHARE_SASL_PASSWORD", PASSWORD)
+    with pytest.raises(RevshareError, match=r"does not let this user read the group revshare\.other"):
+        await provision_for_worker(
+            Deployment(**settings(secured, "SASL_SSL"), topic_prefix="revshare.other"), Accepted()
+        )
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [(token(-50), "it refused the token in"), ('{"access_token": "s3cret"}', "should hold a bearer"), (None, "read")],
+    ids=["expired", "not bare", "missing"],
+)
+async def test_a_bad_token_is_named_and_not_shown(secured, tmp_path, content, cause):
+    if content:
+        (tmp_path / "token").write_text(content)
+    with pytest.raises(RevshareError, match=cause) as failure:
+        await cluster_id(secured, "SASL_SSL", sasl_mechanism="OAUTHBEARER", sasl_token_file=tmp_path / "token")
+    assert str(tmp_path) in str(failure.value)
+    assert str(content) not in str(failure.value)
 
 
 async def test_each_way_of_logging_in_reaches_the_cluster(secured, monkeypatch):
