@@ -36,18 +36,24 @@ services:
       timeout: 15s
       retries: 20
 
-  worker:
+  # Two services, and not two replicas: some versions of Compose give a whole range of ports to the first replica.
+  worker-1: &worker
     <<: *revshare
     command: worker
     restart: on-failure:5
-    deploy:
-      replicas: 2
+    read_only: true
     ports:
-      - 127.0.0.1:6066-6073:6066
+      - 127.0.0.1:6066:6066
     environment:
       <<: *environment
       REVSHARE_WEB_HOST: 0.0.0.0
-      REVSHARE_WEB_TOKEN: ${REVSHARE_WEB_TOKEN:?choose a token for the dashboard and set REVSHARE_WEB_TOKEN}
+      # A worker with no token says so and stops. Requiring it here would also stop `ps`, `logs` and `down`.
+      REVSHARE_WEB_TOKEN: ${REVSHARE_WEB_TOKEN:-}
+
+  worker-2:
+    <<: *worker
+    ports:
+      - 127.0.0.1:6067:6066
 
   replay:
     <<: *revshare

@@ -87,10 +87,11 @@ class Exchange:
             worker.stop()
             await running
 
-    def worker_process(self, flags=(), **settings):
+    def worker_process(self, flags=(), module="stream_app", **settings):
         """A worker in a process of its own, as a context manager. It is not ready yet."""
         own = self.deployment.model_dump(include={"broker", "topic_prefix", "partitions"})
-        return WorkerProcess(own | settings, self.folder / "workers.log", ["--config", str(self.config), *flags])
+        flags = ["--config", str(self.config), *flags]
+        return WorkerProcess(own | settings, self.folder / "workers.log", flags, module)
 
     async def send(self, values, key=None, partition=None, **producer_options):
         """Keyed by seller, unless a key or a partition is given."""
