@@ -49,11 +49,14 @@ def slices_for(faults: list[str], auctions: int, seed: int) -> list[Slice]:
     for fault, rows in zip(faults, parts, strict=True):
         delays[rows[:_SPARSE_AUCTIONS]] = _HOUR_MS * (fault == "gap")
     shifts = (delays.cumsum() - delays.sum()).tolist()
-    engine, slices, sales = Engine(tomllib.loads(RULES)), [], list[Record]()
+    config = tomllib.loads(RULES)
+    engine, contracts, slices, sales = Engine(config), config["sellers"], [], list[Record]()
     for rows in parts:
         records = [msgspec.json.decode(lines[row]) for row in rows]
         for row, record in zip(rows, records, strict=True):
             record["ts"] += shifts[row]
+            if contracts[record["seller"]].get("learning"):
+                record["arm"] = engine.quote(record["seller"], record["id"])["arm"]
         middle = len(records) // 2
         records[middle:middle] = _orders(sales, records[middle - 1]["ts"], chance)
         slices.append(Slice(Texts.of(each["seller"] for each in records), list(map(msgspec.json.encode, records))))
