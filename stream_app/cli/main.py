@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from stream_app.cli.help import Command, Group
 from stream_app.cli.logging_setup import silence_libraries
 from stream_app.cli.terminal import notify
 from stream_app.support.errors import RevshareError, UsageError
@@ -41,10 +42,12 @@ def _root(
 
 
 def build_app(only: str | None = None) -> typer.Typer:
-    app = typer.Typer(callback=_root, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        cls=Group, callback=_root, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+    )
     for name in [only] if only and only in _COMMANDS else _COMMANDS:
         command = getattr(importlib.import_module(f"stream_app.cli.commands.{name}"), name)
-        app.command(name, rich_help_panel=_COMMANDS[name])(command)
+        app.command(name, cls=Command, rich_help_panel=_COMMANDS[name])(command)
     return app
 
 

@@ -28,6 +28,6 @@ def stop_process(process: subprocess.Popen[bytes], patience_seconds: float) -> N
 
 
 def stop_signals() -> list[signal.Signals]:
-    """Ctrl-C, `kill`, and a closed terminal unless the command runs under `nohup`."""
-    hangs_up = signal.getsignal(signal.SIGHUP) != signal.SIG_IGN
-    return [signal.SIGINT, signal.SIGTERM, *[signal.SIGHUP] * hangs_up]
+    """Ctrl-C, `kill`, and a closed terminal unless the command runs under `nohup` or on Windows."""
+    hangs_up = hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM, *([signal.SIGHUP] if hangs_up else [])]
