@@ -15,20 +15,23 @@ from scripts.speed.peers.job import NEW_ACCOUNT, settle
 from scripts.speed.rig import PARTITIONS, Rig
 from scripts.speed.sampling import Run, watch, watch_workers
 from stream_app.analysis.audit import Auditor
+from stream_app.broker.jars import kafka_classpath
+from stream_app.broker.java import find_java
 from stream_app.kafka.clients import open_admin, open_consumer
 from stream_app.kafka.reading import fetch_until, read_to_end
 from stream_app.support.errors import RevshareError
 from stream_app.worker.topics import Topic
 
-PEERS = ("faust", "quix", "passthrough")
+PEERS = ("streams", "faust", "quix", "passthrough")
 _PEER_SECONDS = 20  # a slow peer is measured on as much of the topic as it gets through
 _PEER_PYTHON = Path(".venv-bench", "bin", "python")
+_JAVA_OPTIONS = ["-Xms2g", "-Xmx2g", "-XX:+UseParallelGC"]
 _FAUST_ARGUMENTS = ["--loop", "uvloop", "worker", "--without-web", "--loglevel", "error"]
 
 
-async def run_revshare(rig: Rig, workers: int = 1, audited: bool = True) -> Run:
+async def run_revshare(rig: Rig, workers: int = 1, audited: bool = True, rules: str = "") -> Run:
     await rig.reset()
-    with rig.workers(workers) as running:
+    with rig.workers(workers, rules) as running:
         run = await watch_workers(rig, [worker.process for worker in running])
     if audited:
         auditor = Auditor()
@@ -47,7 +50,6 @@ async def run_peer(rig: Rig, name: str) -> Run:
         await admin.create_topics([NewTopic(output, PARTITIONS, 1)])
     settings = {"BROKER": rig.deployment.broker, "INPUT": rig.inputs[0].topic, "OUTPUT": output}
     settings |= {"STATE": str(rig.folder / output), "PARTITIONS": str(PARTITIONS)}
-    command = [str(_PEER_PYTHON), "-m", f"scripts.speed.peers.{name}_peer", *(_FAUST_ARGUMENTS * (name == "faust"))]
     async with open_consumer(rig.deployment) as consumer:
         consumer.assign(outputs := rig.partitions(output))
 
@@ -57,9 +59,12 @@ async def run_peer(rig: Rig, name: str) -> Run:
         await consumer.getmany(timeout_ms=200)
         consumer.pause(*outputs)
         with (rig.folder / "peers.log").open("ab") as log:
-            process = subprocess.Popen(command, env=os.environ | settings, stdout=log, stderr=log)
+            process = subprocess.Popen(_command(name), env=os.environ | settings, stdout=log, stderr=log)
         try:
-            run = await watch([process], written, rig.auctions, _PEER_SECONDS)
+            if name == "streams":
+                run = await watch_workers(rig, [process], group=output)
+            else:
+                run = await watch([process], written, rig.auctions, _PEER_SECONDS)
         finally:
             process.kill()
             process.wait()
@@ -70,6 +75,13 @@ async def run_peer(rig: Rig, name: str) -> Run:
                 values[record.key].append(record.value)
     _check(name, rig.log, values, run.samples[-1].done)
     return run
+
+
+def _command(name: str) -> list[str]:
+    if name == "streams":  # Java compiles a single source file as it starts it, which takes a JDK
+        source = Path(__file__).parent / "peers" / "StreamsPeer.java"
+        return [str(find_java()), *_JAVA_OPTIONS, "-cp", kafka_classpath("kafka-streams"), str(source)]
+    return [str(_PEER_PYTHON), "-m", f"scripts.speed.peers.{name}_peer", *(_FAUST_ARGUMENTS * (name == "faust"))]
 
 
 def _check(name: str, log: Path, values: dict[bytes, list[bytes]], counted: int) -> None:

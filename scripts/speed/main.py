@@ -10,7 +10,7 @@ from typing import Annotated
 import psutil
 import typer
 
-from scripts.speed import growth, measures
+from scripts.speed import growth, measures, strains
 from scripts.speed.measures import Bench, Figures
 from scripts.speed.rig import rig_for, standard_market
 from stream_app.broker.node import KafkaNode
@@ -19,15 +19,19 @@ from stream_app.cli.terminal import notify
 from stream_app.support.processes import free_ports
 from stream_app.worker.warm_up import warm_up
 
-_ALL = (measures.throughput, measures.shapes, measures.latency, measures.idle)
-_MEASURES = {each.__name__: each for each in (*_ALL, growth.long_log, growth.many_sellers, growth.ageing)}
+_ALL = (
+    *(measures.throughput, measures.shapes, measures.latency, measures.idle, measures.calls),
+    *(growth.long_log, growth.many_sellers, growth.quiet_sellers, growth.ageing),
+    *(strains.listings, strains.quota, strains.padded),
+)
+_MEASURES = {each.__name__: each for each in _ALL}
 
 
 def bench(
     names: Annotated[
         list[str] | None, typer.Argument(metavar="[MEASURE]...", help=f"all, or some of: {', '.join(_MEASURES)}.")
     ] = None,
-    auctions: Annotated[int, typer.Option(min=200_000, help="The size of the standard market.")] = 1_000_000,
+    auctions: Annotated[int, typer.Option(min=200_000, help="The size of the standard market.")] = 2_000_000,
     repeats: Annotated[int, typer.Option(min=1)] = 3,
     as_json: Annotated[bool, typer.Option("--json", help="Print only the figures, as JSON.")] = False,
 ) -> None:

@@ -1,10 +1,16 @@
 """Each measure. All but `throughput` compare with the worker on the standard market, in the same run."""
 
 import asyncio
+import subprocess
+import sys
 import time
+import timeit
+import tomllib
 from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -12,17 +18,21 @@ from typing import Any
 import numpy as np
 import psutil
 
+import stream_app
 from scripts.speed.contenders import PEERS, run_peer, run_revshare
 from scripts.speed.latency import latencies
-from scripts.speed.rig import Rig, rig_for, standard_market
+from scripts.speed.rig import AUCTIONS_PER_DAY, Rig, rig_for, standard_market
 from scripts.speed.sampling import Run, cpu_seconds, watch_workers
 from stream_app.analysis.simulation import simulate_log
 from stream_app.cli.terminal import notify
 from stream_app.engine.rules import Rules
 from stream_app.logs.log import LogOptions, open_log
+from stream_app.logs.synthetic import Market, market_lines
 
 Figures = dict[str, Any]
 _IDLE_SECONDS = 30
+_DAY_OLD = "revshare_after_a_day"
+_OUTCOMES = '[contract]\npolicy = "adaptive"\nlearning = "outcomes"'
 
 
 @dataclass(frozen=True)
@@ -34,17 +44,28 @@ class Bench:
 
 
 async def throughput(bench: Bench) -> Figures:
-    runs: dict[str, list[Run]] = defaultdict(list)
-    for repeat in range(bench.repeats):
-        for name in ("revshare", *PEERS):
-            run = await (run_peer(bench.standard, name) if name in PEERS else run_revshare(bench.standard))
+    """The headline is a worker that has run for a day, and so trains on a full history."""
+    runs, a_day_longer = defaultdict[str, list[Run]](list), standard_market(AUCTIONS_PER_DAY + bench.standard.auctions)
+    async with rig_for(a_day_longer, bench.broker, bench.scratch) as long:
+
+        async def run_one(name: str) -> Run:
+            if name == _DAY_OLD:
+                return (await run_revshare(long, audited=False)).after(AUCTIONS_PER_DAY)
+            return await (run_peer(bench.standard, name) if name in PEERS else run_revshare(bench.standard))
+
+        for repeat, name in product(range(bench.repeats), (_DAY_OLD, "revshare", *PEERS)):
+            runs[name].append(run := await run_one(name))
             notify(f"  repeat {repeat + 1}, {name}: {run.rate:,.0f} auctions/s")
-            runs[name].append(run)
     rates = {name: sorted(round(run.rate) for run in own) for name, own in runs.items()}
+
+    def ratios(own: str, others: Iterable[str]) -> Figures:
+        return {name: round(median(rates[own]) / median(rates[name]), 2) for name in others}
+
     return {
         "auctions_per_second": {name: round(median(own)) for name, own in rates.items()},
         "spread": {name: [own[0], own[-1]] for name, own in rates.items()},
-        "revshare_over": {name: round(median(rates["revshare"]) / median(rates[name]), 2) for name in PEERS},
+        f"{_DAY_OLD}_over": ratios(_DAY_OLD, ("revshare", *PEERS)),
+        "revshare_over": ratios("revshare", PEERS),
         "cpu_seconds_per_million": {
             name: round(median(run.cpu_seconds_per_million for run in own), 1) for name, own in runs.items()
         },
@@ -65,6 +86,7 @@ async def shapes(bench: Bench) -> Figures:
             for name, rig in {"standard": bench.standard, **rigs}.items():
                 rates[name].append((await run_revshare(rig, audited=False)).rate)
             rates["two_workers"].append((await run_revshare(bench.standard, workers=2, audited=False)).rate)
+            rates["all_on_outcomes"].append((await run_revshare(bench.standard, audited=False, rules=_OUTCOMES)).rate)
             rates["simulate"].append(_simulate_rate(bench.standard))
     standard = median(rates.pop("standard"))
     return {"over_standard": {name: round(median(own) / standard, 2) for name, own in rates.items()}}
@@ -99,6 +121,16 @@ async def idle(bench: Bench) -> Figures:
                 await asyncio.sleep(0.05)
             failover = time.monotonic() - killed
     return {"idle_percent_of_a_core": round(100 * busy, 1), "failover_seconds": round(failover, 1)}
+
+
+async def calls(_: Bench) -> Figures:
+    """What a person or an auction server waits for, each as the best of five."""
+    engine, market = stream_app.Engine(tomllib.loads(_OUTCOMES)), Market(50_000, 1, segments=200, buyers="hidden")
+    record = engine.settle(b"".join(market_lines(market)).splitlines()).reserves[-1]
+    quoting = timeit.repeat(lambda: stream_app.quote(record, "auction-123456789", 0.85, "segment-150"), number=10_000)
+    command = [sys.executable, "-m", "stream_app", "--help"]
+    helping = timeit.repeat(lambda: subprocess.run(command, check=True, capture_output=True), number=1)
+    return {"quote_microseconds": round(100 * min(quoting), 1), "help_seconds": round(min(helping), 2)}
 
 
 def _simulate_rate(rig: Rig) -> float:

@@ -1,10 +1,12 @@
 """Watches a contender work, and takes its rate from the middle of the run, so that start-up counts for none."""
 
 import asyncio
+import re
 import subprocess
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import psutil
@@ -32,6 +34,9 @@ class Run:
 
     def at(self, fraction: float) -> Sample:
         return next(sample for sample in self.samples if sample.done >= fraction * self.samples[-1].done)
+
+    def after(self, done: int) -> "Run":
+        return Run([sample._replace(done=sample.done - done) for sample in self.samples if sample.done > done])
 
     @property
     def rate(self) -> float:
@@ -64,21 +69,32 @@ async def watch(
         if stalled or any(process.poll() is not None for process in processes):
             raise RevshareError(f"{processes[0].args!r} stopped making progress")
         if done > (samples[-1].done if samples else 0):
-            memory = sum(process.memory_info().rss for process in watched)
+            memory = sum(map(memory_bytes, processes))
             samples.append(Sample(now, done, sum(map(cpu_seconds, watched)), memory))
     return Run(samples)
 
 
-async def watch_workers(rig: Rig, processes: Sequence[subprocess.Popen[bytes]], total: int | None = None) -> Run:
-    """The group's offsets commit with the settlements, so they count committed output exactly."""
+async def watch_workers(
+    rig: Rig, processes: Sequence[subprocess.Popen[bytes]], total: int | None = None, group: str | None = None
+) -> Run:
+    """A group's offsets commit with the output, so they count it exactly. Its own offsets count commit markers too."""
     async with open_admin(rig.deployment) as admin:
-        group, coordinator = rig.deployment.topic_prefix, await admin.find_coordinator(rig.deployment.topic_prefix)
+        coordinator = await admin.find_coordinator(group := group or rig.deployment.topic_prefix)
 
         async def settled() -> int:
             offsets = await admin.list_consumer_group_offsets(group, coordinator, rig.inputs)
             return sum(max(0, each.offset) for each in offsets.values())
 
         return await watch(processes, settled, total or rig.auctions)
+
+
+def memory_bytes(process: subprocess.Popen[bytes]) -> int:
+    return int(psutil.Process(process.pid).memory_info().rss)
+
+
+def peak_bytes(process: subprocess.Popen[bytes]) -> int:
+    """As Linux has it, which misses no peak between two samples."""
+    return int(re.findall(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{process.pid}/status").read_text())[0]) << 10
 
 
 def cpu_seconds(process: psutil.Process) -> float:

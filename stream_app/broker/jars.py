@@ -14,22 +14,23 @@ from stream_app.support.cache import cache_dir, filled_atomically
 from stream_app.support.errors import RevshareError
 
 KAFKA_VERSION = "4.1.2"
-_ARTIFACTS = (f"org.apache.kafka:kafka_2.13:{KAFKA_VERSION}", "org.slf4j:slf4j-simple:1.7.36")
+_LOGGER = "org.slf4j:slf4j-simple:1.7.36"
 
 
-def kafka_classpath() -> str:
-    folder = cache_dir() / f"kafka-{KAFKA_VERSION}"
+def kafka_classpath(artifact: str = "kafka_2.13") -> str:
+    """By default, the broker's."""
+    folder = cache_dir() / f"{artifact.partition('_')[0]}-{KAFKA_VERSION}"
     if not folder.is_dir():
         try:
             with filled_atomically(folder) as staged:
-                _download(read_maven_settings(Path.home()), staged)
+                _download(f"org.apache.kafka:{artifact}:{KAFKA_VERSION}", read_maven_settings(Path.home()), staged)
         except (OSError, RuntimeError) as error:
             cause = re.sub(r"://[^/@\s]+@", "://", str(error))  # a mirror's address can hold a password
             raise RevshareError(f"cannot download Apache Kafka {KAFKA_VERSION}: {cause}") from None
     return str(folder / "*")
 
 
-def _download(settings: MavenSettings, folder: Path) -> None:
+def _download(artifact: str, settings: MavenSettings, folder: Path) -> None:
     from jgo.maven import MavenContext
 
     if settings.proxy_url:
@@ -46,7 +47,7 @@ def _download(settings: MavenSettings, folder: Path) -> None:
             remote_repos={} if settings.offline else remotes,
             timeout=60,
         )
-        wanted, needed = context.resolver.resolve([context.create_dependency(name) for name in _ARTIFACTS])
+        wanted, needed = context.resolver.resolve([context.create_dependency(name) for name in (artifact, _LOGGER)])
         runtime = [*wanted, *(dependency for dependency in needed if dependency.scope in ("compile", "runtime"))]
         for dependency in progress.track(runtime, task_id=bar):
             shutil.copy(dependency.artifact.resolve(), folder)
