@@ -67,7 +67,8 @@ def test_the_statement_and_the_audit_print_what_is_shown(tmp_path, monkeypatch, 
 
 
 def test_the_example_records_settle_as_shown():
-    stated, order, settlement = map(json.loads, blocks("topics", "json"))
+    stated, settlement = map(json.loads, blocks("topics", "json"))
+    order = {"type": "close", "sellers": [stated["seller"]], "through": 1769904000000}
     sale, close = settle([stated, order], close=False).settlements
     assert (sale, close["period_end"]) == (settlement, order["through"])
 
