@@ -3,16 +3,19 @@
 The replay is in floats, which the processor runs several at a time. It only ranks values of μ and moves no money.
 """
 
+import math
+
 import numpy as np
 
 from stream_app.market.clearing import sale_price, sells
-from stream_app.market.curve import FROM_COST, RESERVE, rows_up_to
+from stream_app.market.curve import FROM_COST, RESERVE, step_at
 from stream_app.market.money import MU_ONE, blended, capped_reserve, effective_cost, grossed_up, seller_share
 from stream_app.market.policies import HYBRID, POLICY_COUNT, PREFIX, REFUND, payout_for
 from stream_app.support.compiled import Floats, Ints, inlined, kernel
 
 _COARSE_STEP, _FINE_STEP = 20, 2
 _FITTED = (REFUND, PREFIX, HYBRID)
+_CELLS_A_SAMPLE, _HOLDS_A_STEP = 4, -1.0
 _PROBE = 10**14  # the exact formulas are linear, so one large amount gives each one's factor
 
 
@@ -44,6 +47,9 @@ def replayed_profits(costs: Ints, tops: Ints, seconds: Ints, curve: Ints, alpha:
         share_weights[lane] = blended(0, _PROBE, mus[lane]) / _PROBE
     share_factor = seller_share(_PROBE, alpha) / _PROBE
     lowest_reserve = float(curve[0, RESERVE])
+    cells = _CELLS_A_SAMPLE * len(costs)
+    cells_a_micro = cells / (costs.max() + 1) if len(costs) else 0.0
+    table = _reserves_by_cell(curve, cells, cells_a_micro)
     revenues, capped_revenues, sold_costs = np.zeros(lanes), np.zeros(lanes), np.zeros(lanes)
     prefix_banks, hybrid_banks = np.zeros(lanes), np.zeros(lanes)
 
@@ -51,7 +57,7 @@ def replayed_profits(costs: Ints, tops: Ints, seconds: Ints, curve: Ints, alpha:
         cost, top, second = float(costs[row]), float(tops[row]), float(seconds[row])
         if not sells(top, lowest_reserve):
             continue
-        _look_up_reserves(curve, costs[row], cost_factors, reserves)
+        _look_up_reserves(curve, table, cells_a_micro, cost, cost_factors, reserves)
         cap = float(grossed_up(costs[row], alpha))
         for lane in range(lanes):
             sold, price = sells(top, reserves[lane]), sale_price(second, reserves[lane])
@@ -76,15 +82,28 @@ def replayed_profits(costs: Ints, tops: Ints, seconds: Ints, curve: Ints, alpha:
     return profits
 
 
+@kernel
+def _reserves_by_cell(curve: Ints, cells: int, cells_a_micro: float) -> Floats:
+    """The curve over even cells of cost, since searching it for every μ would be most of the work."""
+    table, start = np.full(cells + 1, _HOLDS_A_STEP), 0
+    for row in range(len(curve)):
+        end = (
+            int(min((curve[row + 1, FROM_COST] - 1) * cells_a_micro, cells + 1)) if row + 1 < len(curve) else cells + 1
+        )
+        for cell in range(start, end):
+            table[cell] = curve[row, RESERVE]
+        start = end + 1
+    return table
+
+
 @inlined
-def _look_up_reserves(curve: Ints, cost: int, cost_factors: Floats, reserves: Floats) -> None:
-    """c(μ) falls as μ rises, so one walk down the curve serves every lane."""
-    row = rows_up_to(curve, FROM_COST, cost) - 1
+def _look_up_reserves(curve: Ints, table: Floats, scale: float, cost: float, factors: Floats, reserves: Floats) -> None:
     for lane in range(len(reserves)):
-        effective = cost * cost_factors[lane]
-        while row > 0 and curve[row, FROM_COST] - 1 >= effective:
-            row -= 1
-        reserves[lane] = max(effective, curve[row, RESERVE])
+        effective = cost * factors[lane]
+        step = table[np.uint64(np.int64(effective * scale))]
+        if step == _HOLDS_A_STEP:
+            step = step_at(curve, math.ceil(effective))
+        reserves[lane] = max(effective, step)
 
 
 @inlined
