@@ -52,7 +52,9 @@ async def quiet_sellers(bench: Bench) -> Figures:
         auction = '{{"id": "1", "seller": "s{}", "ts": {}, "cost": 1, "bids": [{{"buyer": "b", "price": 2}}]}}\n'
         rig.log.write_text("".join(auction.format(number, START_MS) for number in range(_QUIET_SELLERS)))
         await rig.fill()
-        with rig.workers(rules=f'idle_close_after = "{_QUIET_SECONDS}s"') as (worker,):
+        with rig.workers(rules=f'idle_close_after = "{_QUIET_SECONDS}s"\nshrink_after = "{_QUIET_SECONDS}s"') as (
+            worker,
+        ):
             settled = (await watch_workers(rig, [worker.process], _QUIET_SELLERS)).samples[-1].memory_bytes
             ends = None
             while ends != (ends := (await log_bounds(rig.deployment, rig.inputs))[1]):  # until it orders nothing more

@@ -11,7 +11,18 @@ from msgspec.structs import asdict
 
 from stream_app.engine.outputs import Window
 from stream_app.engine.state.book import Book
-from stream_app.engine.state.stores import CAP, MEASURED, PANES, Arrays, claim_row, kept_rows, place, position_by_age
+from stream_app.engine.state.stores import (
+    CAP,
+    MEASURED,
+    PANES,
+    Arrays,
+    claim_row,
+    kept_rows,
+    needed_width,
+    place,
+    position_by_age,
+    set_width,
+)
 from stream_app.market.performance import Totals, fallback_cautions, totals_of
 from stream_app.market.sums import HIGH, LOW, add, exact
 from stream_app.market.tally import FIRST_ACTUAL, FIRST_MEASURE, TALLY_SIZE, add_shadows, add_sums
@@ -72,11 +83,17 @@ def tallies_by_group(book: Book, slots: Ints, groups: Ints, group_count: int) ->
 
 @kernel
 def note_tallies(accounts: Records, ledgers: Records, stores: Arrays, slots: Ints, starts: Ints) -> None:
+    tally, pane = np.empty((TALLY_SIZE, 2), np.int64), np.empty(1 + 2 * TALLY_SIZE, np.int64)
     for seller, slot in enumerate(slots):
-        panes, row = claim_row(stores, place(slot, PANES), accounts[slot].pane_marks)
-        panes[row] = 0
-        panes[row, 0] = starts[seller]
-        _add_seller(panes[row][1:].reshape(TALLY_SIZE, 2), accounts, ledgers, stores, slot)
+        tally[:], pane[0], at = 0, starts[seller], place(slot, PANES)
+        _add_seller(tally, accounts, ledgers, stores, slot)
+        for entry in range(TALLY_SIZE):
+            pane[1 + entry], pane[1 + TALLY_SIZE + entry] = tally[entry, LOW], tally[entry, HIGH]
+        if needed_width(pane) > stores[at].shape[1]:
+            set_width(stores, at, needed_width(pane))
+        panes, row = claim_row(stores, at, accounts[slot].pane_marks)
+        for column in range(panes.shape[1]):
+            panes[row, column] = pane[column]
 
 
 @kernel
@@ -88,10 +105,10 @@ def _tallies_since(accounts: Records, ledgers: Records, stores: Arrays, slots: I
             age += 1
         if age + 1 < kept_rows(marks) and panes[position_by_age(marks, age + 1), 0] == starts[seller]:
             age += 1  # the currency changed at the very start of a pane
-        then = panes[position_by_age(marks, age)][1:].reshape(TALLY_SIZE, 2)
         _add_seller(tallies[seller], accounts, ledgers, stores, slot)
-        for entry in range(TALLY_SIZE):
-            add(tallies[seller, entry], -then[entry, LOW], -then[entry, HIGH])
+        for word, then in enumerate(panes[position_by_age(marks, age)][1:]):
+            is_high, entry = divmod(word, TALLY_SIZE)
+            add(tallies[seller, entry], 0 if is_high else -then, -then if is_high else 0)
     return tallies
 
 

@@ -12,6 +12,7 @@ from stream_app.engine.exchange import Exchange
 from stream_app.engine.rules import Rules
 from stream_app.engine.views import Snapshot
 from stream_app.kafka.owner import Owner
+from stream_app.support.memory import give_back_memory
 from stream_app.worker.app import add_settlement_agent, add_tables, add_training_agent, build_app
 from stream_app.worker.health import Watch
 from stream_app.worker.instruments import Instruments
@@ -22,6 +23,7 @@ from stream_app.worker.topics import Accepted, Topic, Topics
 log = logging.getLogger(__name__)
 
 _LEAVE_SECONDS = 5
+_TRIM_SECONDS = 10
 
 
 class Worker:
@@ -95,7 +97,7 @@ class Worker:
 
     async def run(self) -> None:
         """Until `stop`, or until something fails that a restore cannot mend."""
-        services = [asyncio.create_task(self._run_app()), asyncio.create_task(self.watch.run())]
+        services = list(map(asyncio.create_task, (self._run_app(), self.watch.run(), _keep_memory_low())))
         for service in services:
             service.add_done_callback(self._on_task_end)
         try:
@@ -156,3 +158,9 @@ class Worker:
         for owner in owners:
             self._stopping.add(task := asyncio.create_task(owner.stop()))
             task.add_done_callback(self._stopping.discard)
+
+
+async def _keep_memory_low() -> None:
+    while True:
+        await asyncio.sleep(_TRIM_SECONDS)
+        await asyncio.to_thread(give_back_memory)

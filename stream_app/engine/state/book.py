@@ -10,7 +10,7 @@ from stream_app.engine.state.accounts import LIVE
 from stream_app.engine.state.pieces import ACCOUNTS, Piece, changed_chunks, cut_words, paste_words
 from stream_app.engine.state.refitting import refit, state_the_unit
 from stream_app.engine.state.slots import NOTES, Slots, as_words
-from stream_app.engine.state.stores import ORDERS, RING_COUNT, STORE_COUNT, STORES, WRITTEN, Store
+from stream_app.engine.state.stores import ORDERS, RING_COUNT, STORE_COUNT, STORES, WRITTEN, Store, narrow_panes
 from stream_app.support.compiled import Ints, Records
 from stream_app.support.errors import UnusableState
 from stream_app.support.packed import pack
@@ -89,6 +89,7 @@ class Book(Slots):
             fits = (odd_words == 0) & (piece.chunks * store.chunk_rows + whole_rows <= rows[owners])
             require_stored(is_whole.all() and fits.all(), store.name.replace("_", " "))
             self._paste(index, piece, owners, rows)
+        narrow_panes(self.stores, slots)
         self._note_saved(slots)
         return slots
 
@@ -128,7 +129,8 @@ class Book(Slots):
                 sellers = np.flatnonzero(replaced >> index & 1)
                 chunks, ends = np.zeros_like(sellers), (holds[sellers] >> index & 1) * rows
             if len(sellers):
-                cut = cut_words(self.stores, slots[sellers] * STORE_COUNT + index, chunks * rows, ends)
+                places = slots[sellers] * STORE_COUNT + index
+                cut = cut_words(self.stores, places, chunks * rows, ends, len(store.columns))
                 pieces.append(Piece(store.name, names.take(sellers), chunks, *cut))
         return pieces if len(slots) else []
 
@@ -156,8 +158,8 @@ class Book(Slots):
         return owners, np.bincount(owners, rows, len(self._rows)).astype(np.int64)
 
     def _paste(self, index: int, piece: Piece, owners: Ints, rows: Ints) -> None:
-        starts = piece.chunks * STORES[index].chunk_rows
-        paste_words(self.stores, owners * STORE_COUNT + index, starts, rows[owners], piece.sizes, piece.words)
+        starts, width = piece.chunks * STORES[index].chunk_rows, len(STORES[index].columns)
+        paste_words(self.stores, owners * STORE_COUNT + index, starts, rows[owners], piece.sizes, piece.words, width)
 
 
 def require_stored(holds: bool | np.bool_, what: str) -> None:

@@ -65,26 +65,28 @@ def _add_run(found: list[tuple[int, int, int]], seller: int, start: int, end: in
 
 
 @kernel
-def cut_words(stores: Arrays, places: Ints, starts: Ints, ends: Ints) -> tuple[Ints, Ints]:
-    """The sizes and the words of these runs of rows. A run that ends at 0 is REMOVED."""
+def cut_words(stores: Arrays, places: Ints, starts: Ints, ends: Ints, width: int) -> tuple[Ints, Ints]:
+    """The sizes and the words of these runs of rows, at their full width. A run that ends at 0 is REMOVED."""
     sizes, total = np.empty(len(places), np.int64), 0
     for chunk, at in enumerate(places):
-        size = stores[at][starts[chunk] : ends[chunk]].size
+        size = len(stores[at][starts[chunk] : ends[chunk]]) * width
         sizes[chunk], total = size if ends[chunk] else REMOVED, total + size
-    words, count = np.empty(total, np.int64), 0
+    words, count = np.zeros(total, np.int64), 0
     for chunk, at in enumerate(places):
-        for word in stores[at][starts[chunk] : ends[chunk]].ravel():
-            words[count] = word
-            count += 1
+        rows = stores[at]
+        for row in range(starts[chunk], min(ends[chunk], len(rows))):
+            for column in range(rows.shape[1]):
+                words[count + column] = rows[row, column]
+            count += width
     return sizes, words
 
 
 @kernel
-def paste_words(stores: Arrays, places: Ints, starts: Ints, rows: Ints, sizes: Ints, words: Ints) -> None:
+def paste_words(stores: Arrays, places: Ints, starts: Ints, rows: Ints, sizes: Ints, words: Ints, width: int) -> None:
     """Make each chunk's store anew from these chunks. `rows` is how many that store has in all."""
     for chunk, at in enumerate(places):
         if starts[chunk] == 0:
-            stores[at] = np.zeros((rows[chunk], stores[at].shape[1]), np.int64)
+            stores[at] = np.zeros((rows[chunk], width), np.int64)
     count = 0
     for chunk, at in enumerate(places):
         cells = stores[at][starts[chunk] :].ravel()

@@ -10,7 +10,6 @@ from stream_app.engine.state.ids import Keeping, repaged
 from stream_app.engine.state.slots import Slots, ring_caps
 from stream_app.engine.state.stores import CAP, ID_PAGES, IDS, PANES, STORES, TERMS, WRITTEN
 from stream_app.engine.state.terms import stored_form
-from stream_app.market.sums import LOW
 from stream_app.support.compiled import Ints
 
 
@@ -48,7 +47,7 @@ def _page_a_ring_of_ids(book: Slots, slot: int) -> None:
     """Older formats kept no times. An id is no newer than the start of any pane that began after it."""
     account, hashes, panes = book.accounts[slot], _oldest_first(book, slot, IDS), _oldest_first(book, slot, PANES)
     if forgotten := account["id_marks"][WRITTEN] - len(hashes):
-        later_starts = panes[panes[:, 1 + LOW] >= forgotten, 0]
+        later_starts = panes[panes[:, 1:2].sum(axis=1) >= forgotten, 0]  # by their auctions, unless all have none
         account["remembered_since"] = later_starts[0] if len(later_starts) else account["clock"] + 1
         account["forgotten_seq"] = account["seq"] - len(hashes)
     book.replace(slot, IDS, hashes)

@@ -27,7 +27,8 @@ class Store(NamedTuple):
     chunk_rows: int = 2**31
 
 
-_TALLY_WORDS = (f"{entry} {word}" for entry in TALLY_ENTRIES for word in ("high", "low"))
+# The words that are usually 0 come last, since a pane in memory leaves out the zeros at its end.
+_TALLY_WORDS = (f"{entry} {word}" for word in ("low", "high") for entry in TALLY_ENTRIES)
 STORES = (
     Store("ids", ("hash",), "id_marks", 32),
     Store("panes", ("start", *_TALLY_WORDS), "pane_marks", 1),  # the seller's tally as each metrics step began
@@ -52,7 +53,7 @@ RING_COUNT = sum(store.marks is not None for store in STORES)  # they come first
 IDS, PANES, HISTORY, OUTCOMES, REVERSED = range(RING_COUNT)
 CURVE, REVENUE_PEAKS, COST_LEVELS, SEGMENTS, MEASURED, TERMS, ORDERS, SLACKS, ID_PAGES = range(RING_COUNT, STORE_COUNT)
 MODEL_STORES = (CURVE, REVENUE_PEAKS, COST_LEVELS, SEGMENTS)
-NO_ROWS = tuple(np.empty((0, len(store.columns)), np.int64) for store in STORES)
+NO_ROWS = tuple(np.empty((0, 1 if store.name == "panes" else len(store.columns)), np.int64) for store in STORES)
 
 
 @inlined
@@ -89,6 +90,32 @@ def resize(stores: Arrays, at: int, rows: int) -> None:
     for cell, word in enumerate(old.reshape(old.size)[: new.size]):
         cells[cell] = word
     stores[at] = new
+
+
+@kernel
+def set_width(stores: Arrays, at: int, width: int) -> None:
+    old = stores[at]
+    stores[at] = new = np.zeros((len(old), width), np.int64)
+    for row in range(len(old)):
+        for column in range(min(width, old.shape[1])):
+            new[row, column] = old[row, column]
+
+
+@inlined
+def needed_width(row: Ints) -> int:
+    width = len(row)
+    while width > 1 and not row[width - 1]:
+        width -= 1
+    return width
+
+
+@kernel
+def narrow_panes(stores: Arrays, slots: Ints) -> None:
+    for slot in slots:
+        width = 1
+        for pane in stores[place(slot, PANES)]:
+            width = max(width, needed_width(pane))
+        set_width(stores, place(slot, PANES), width)
 
 
 @kernel

@@ -4,7 +4,7 @@ Nothing here comes from the engine, and a released format never changes. To chan
 migrations and a sample in `tests/wire/stored/`. A test fails while the newest format differs from the engine's state.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,15 +26,12 @@ def _row(text: str) -> np.dtype[Any]:
     return np.dtype([(name, kind or "i8") for name, _, kind in (each.partition(":") for each in text.split())])
 
 
-def _tally(entries: Iterable[str]) -> np.dtype[Any]:
-    return np.dtype([("start", "i8"), *((f"{entry} {word}", "i8") for entry in entries for word in ("high", "low"))])
-
-
 _POLICIES = ("naive", "single", "refund", "prefix", "hybrid", "adaptive")
 _TALLY_1 = (
     "auctions",
     *(f"{each} {sum}" for each in _POLICIES for sum in ("sold", "revenue", "payout", "buyer_value")),
 )
+_PANE_1 = np.dtype([("start", "i8"), *((f"{entry} {word}", "i8") for entry in _TALLY_1 for word in ("high", "low"))])
 
 _ACCOUNT_1 = _row("""
     seq clock is_open period_kind period_start period_end policy alpha currency default_cost currency_since pane_end
@@ -47,7 +44,7 @@ _FORMAT_1 = {
     "checkpoint": Form(b"k", _row("next_offset partition_count seller_count")),
     "accounts": Form(b"a", np.dtype([("account", _ACCOUNT_1), ("ledgers", _LEDGER_1, 7)])),
     "ids": Form(b"i", _row("hash"), 32),
-    "panes": Form(b"p", _tally(_TALLY_1), 1),
+    "panes": Form(b"p", _PANE_1, 1),
     "history": Form(b"h", _row("ts cost top second"), 16),
     "curve": Form(b"c", _row("from_cost reserve")),
     "revenue_peaks": Form(b"r", _row("reserve")),
@@ -94,11 +91,12 @@ _TALLY_3 = (
     *(f"{side} {sum}" for side in ("quoted", "holdout") for sum in _SIDE_3),
     "expected holdout",
 )
+_PANE_3 = np.dtype([("start", "i8"), *((f"{entry} {word}", "i8") for word in ("low", "high") for entry in _TALLY_3)])
 _CHECKPOINT_3 = _row("""
     next_offset partition_count seller_count first_partition_count moving_to input_id settlements_id waiting_end""")
 _FORMAT_3 = _FORMAT_2 | {
     "accounts": Form(b"a", _SELLER_3),
-    "panes": Form(b"p", _tally(_TALLY_3), 1),
+    "panes": Form(b"p", _PANE_3, 1),
     "outcomes": Form(b"o", _row("ts cost floor price segment"), 16),
     "cost_levels": Form(b"l", _row("from_cost level")),
     "segments": Form(
