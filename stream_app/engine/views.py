@@ -18,12 +18,14 @@ from stream_app.engine.state.book import Book
 from stream_app.engine.state.pieces import ACCOUNTS, Piece
 from stream_app.engine.state.stores import CAP
 from stream_app.engine.windows import totals_since_first
+from stream_app.market.ledger import refund_due
 from stream_app.market.money import MICROS, MU_ONE
 from stream_app.market.outcomes.measured import Measured
-from stream_app.market.performance import Caution, Performance
+from stream_app.market.performance import Caution, Performance, Totals
 from stream_app.market.policies import NAIVE, SINGLE, PolicyName
-from stream_app.market.sums import LOW, exact
+from stream_app.market.sums import BASE, LOW, exact
 from stream_app.market.tally import UNSHADOWED
+from stream_app.support.compiled import interpreted
 from stream_app.support.texts import Texts
 
 
@@ -123,6 +125,21 @@ class Snapshot:
         count = min(count, int(np.count_nonzero(auctions)))
         slots = np.argpartition(-auctions, count - 1)[:count]
         return list(zip(auctions[slots].tolist(), self._book.names(slots), strict=True))
+
+    def fallen_back(self) -> list[str]:
+        """The sellers whose floors have been drawn back towards cost-plus, but for those that rest."""
+        return self._book.names(np.flatnonzero(self._book.accounts["fallback"]))
+
+    def totals(self, seller: str) -> Totals:
+        """Since its first auction in its present currency."""
+        self._slot(seller)
+        return totals_since_first(self._book, seller)
+
+    def refund_due(self, seller: str) -> int:
+        """What a close would pay now."""
+        slot = self._slot(seller)
+        low, high = interpreted(refund_due)(self._book.ledgers[slot].view(np.recarray)[LIVE])
+        return int(high) * BASE + int(low)
 
     def model(self, seller: str) -> SellerModel:
         return seller_models(self._book, np.array([self._slot(seller)]))[0]
