@@ -1,5 +1,6 @@
 """Asking other workers. A request is passed on once at most, so workers that disagree cannot loop."""
 
+import asyncio
 from typing import TypeVar
 
 import aiohttp
@@ -48,6 +49,19 @@ class Peers:
             return msgspec.json.decode(body, type=answer)
         except msgspec.DecodeError:
             raise HttpError(502, f"the worker at {url} gave an answer that this release cannot read") from None
+
+    async def ask_all(self, path: str, answer: type[Answer]) -> tuple[list[Answer], list[str]]:
+        """The answers that there are, and why the others are missing."""
+        answers, problems = [], []
+
+        async def ask_one(url: str) -> None:
+            try:
+                answers.append(await self.ask(url, path, answer))
+            except HttpError as error:
+                problems.append(str(error))
+
+        await asyncio.gather(*map(ask_one, self.urls()))
+        return answers, sorted(problems)
 
     async def _get(self, url: str, path: str) -> tuple[int, bytes]:
         try:

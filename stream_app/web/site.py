@@ -9,7 +9,7 @@ from stream_app.support.errors import RevshareError
 from stream_app.support.secrets import WEB_TOKEN, read_secret
 from stream_app.web.access import guard
 from stream_app.web.binding import advertised_url, listen
-from stream_app.web.dashboard import dashboard_routes
+from stream_app.web.dashboard.routes import add_dashboard
 from stream_app.web.listing import listing_routes
 from stream_app.web.monitoring import monitoring_routes
 from stream_app.web.peers import Peers
@@ -47,5 +47,6 @@ def add_routes(worker: Worker, site: Site) -> None:
     peers = Peers(worker, site.token)
     peers.attach(app)
     app.add_routes(monitoring_routes(worker))
-    for routes in (listing_routes, seller_routes, dashboard_routes):
+    for routes in (listing_routes, seller_routes):
         app.add_routes(routes(worker, peers))
+    add_dashboard(app, worker, peers)

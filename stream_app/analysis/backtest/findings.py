@@ -1,5 +1,6 @@
 """Tests one seller at each α, and adds sellers up."""
 
+from array import array
 from dataclasses import dataclass, field
 from operator import add
 from typing import Any
@@ -69,7 +70,7 @@ class Findings:
         ]
 
 
-def examine(seller: Seller, timeline: Timeline, options: Options, traced: bool) -> list[Findings]:
+def examine(seller: Seller, timeline: Timeline, options: Options) -> list[Findings]:
     """One for each α."""
     seller = seller._replace(auctions=seller.auctions.with_costs_times(options.cost_scale))
     trial, slice_ends = Trial(seller, timeline, options.mu), timeline.slice_ends()
@@ -86,7 +87,7 @@ def examine(seller: Seller, timeline: Timeline, options: Options, traced: bool) 
             labels, tested = (own.alpha, own.currency, seller.name), test_dual.at(alpha)
             own.bound, own.mus[seller.name] = round(tested.min()), run.mus.tolist()
             own.duals.append(_dual(labels, int(run.mus[REFUND]), training_dual.at(alpha), tested))
-            own.traces += [_trace(labels, trial, run, alpha)] if traced else []
+            own.traces += [_trace(labels, trial, run, alpha)] if options.traces else []
         found.append(own)
     return found
 
@@ -103,13 +104,14 @@ def _trace(labels: tuple[float, str, str], trial: Trial, run: Run, alpha: int) -
     ledgers = run.opening.copy()
     # ADAPTIVE opens at the μ that emptied the last period's bank, which it soon leaves.
     ledgers["mu"][ADAPTIVE] = np.median(run.replay.adaptive_mus)
-    reserves: dict[str, list[int]] = {
-        name: [reserve_for(policy, trial.model, cost, ledgers["mu"][policy], alpha) for cost in costs]
-        for policy, name in enumerate(POLICIES)
+    reserves: dict[str, array[float]] = {
+        name: array("d", (reserve_for(policy, trial.model, cost, mu, alpha) for cost in costs))
+        for policy, (name, mu) in enumerate(zip(POLICIES, ledgers["mu"].tolist(), strict=True))
     }
-    banks: dict[str, list[int]] = dict(zip(POLICIES, map(_whole, run.replay.banks.T), strict=True))
+    # The other two never draw on a bank.
+    banks: dict[str, array[float]] = {POLICIES[policy]: array("d", run.replay.banks[:, policy]) for policy in _WITH_MU}
     mus = np.append(run.mus[ADAPTIVE], run.replay.adaptive_mus) / MU_ONE
-    return Trace(*labels, costs, reserves, banks, mus.tolist())
+    return Trace(*labels, array("d", costs), reserves, banks, array("d", mus))
 
 
 def _whole(amounts: Floats) -> list[int]:

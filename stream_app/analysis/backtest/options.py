@@ -20,6 +20,7 @@ class Options:
     cost_scale: float = 1
     sweep: bool = True  # whether to run again at each of sixteen cost scales, which is most of the work
     seed: int = 0  # of the confidence intervals
+    traces: bool = True  # whether to keep what the report plots for each seller
 
     def __post_init__(self) -> None:
         if not self.alphas:

@@ -1,5 +1,7 @@
 """What a backtest found. Amounts are micros, and fractions are plain: a lift of 0.1 is 10% more than NAIVE."""
 
+from array import array
+
 import msgspec
 from msgspec import Struct
 
@@ -64,15 +66,18 @@ class Dual(Struct, frozen=True):
 
 
 class Trace(Struct, frozen=True):
-    """What the report plots for a seller: reserves at each cost, banks after each slice, and μ from the opening on."""
+    """What the report plots for a seller: reserves at each cost, banks after each slice, and μ from the opening on.
+
+    They are arrays, since there may be thousands of sellers.
+    """
 
     alpha: float
     currency: str
     seller: str
-    costs_micros: list[int]
-    reserves_micros: dict[str, list[int]]
-    banks_micros: dict[str, list[int]]
-    adaptive_mu: list[float]
+    costs_micros: "array[float]"
+    reserves_micros: "dict[str, array[float]]"
+    banks_micros: "dict[str, array[float]]"
+    adaptive_mu: "array[float]"
 
 
 class Split(Struct, frozen=True):

@@ -17,8 +17,6 @@ from stream_app.engine.inputs import Auctions
 from stream_app.engine.rules import Rules
 from stream_app.market.performance import performance_by_policy
 
-TRACED_SELLERS = 20
-
 
 def backtest(
     auctions: Auctions, options: Options | None = None, rules: Rules | None = None, *, has_times: bool = True
@@ -42,8 +40,7 @@ def backtest_admitted(
     with ExitStack() as stack:
         pool = ThreadPoolExecutor(cpu_count())  # the kernels release the GIL
         stack.callback(pool.shutdown, cancel_futures=True)  # so that Ctrl-C does not wait for every seller
-        ranks = range(len(sellers))
-        examined = pool.map(lambda rank: examine(sellers[rank], timeline, options, rank < TRACED_SELLERS), ranks)
+        examined = pool.map(lambda seller: examine(seller, timeline, options), sellers)
         for seller, findings in zip(sellers, examined, strict=True):
             for own in findings:
                 by_seller += [SellerResult(**fields, seller=seller.name) for fields in own.result_fields(bootstrap)]

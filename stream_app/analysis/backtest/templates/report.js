@@ -1,83 +1,108 @@
-const { sweep, traces, duals } = JSON.parse(document.getElementById("plotted").textContent);
-const cases = document.getElementById("case");
-const sellers = document.getElementById("seller");
+import { DASHED, plot, policyLine } from "./charts.js";
+import { byId, element, fill, policyName, table } from "./elements.js";
+import { MICROS, amount, change, count, number, percent, shortPercent } from "./text.js";
 
-// Colours that stay apart for colour-blind readers. The dashes show lines that lie on top of each other.
-const STYLES = {
-  naive: ["#6d7585", []], single: ["#e69f00", [2, 3]], refund: ["#0072b2", []],
-  prefix: ["#cc79a7", [8, 3, 2, 3]], hybrid: ["#d55e00", [6, 4]], adaptive: ["#009e73", []],
-  training: ["#6d7585", [6, 4]], test: ["#0072b2", []], "fitted μ": ["#d55e00", [2, 3]],
-};
-const ELAPSED = "test auctions so far (%)";
-const units = (micros) => micros / 1e6;
-const evenly = (ys, last) => ys.map((y, index) => ({ x: (last * index) / (ys.length - 1), y }));
-const linesOf = (object, change) => Object.keys(STYLES).filter((name) => name in object).map((name) => line(name, change(object[name], name)));
+const cases = JSON.parse(byId("plotted").textContent);
+const [caseMenu, sellerMenu] = [byId("case"), byId("seller")];
 
-function line(label, data, pointRadius = 0) {
-  const [colour, borderDash] = STYLES[label];
-  return { label, data, borderColor: colour, backgroundColor: colour, borderDash, borderWidth: 2, pointRadius, showLine: true };
+const evenly = (length) => Array.from({ length }, (_, index) => index / (length - 1));
+const linesOf = (byPolicy, read) => Object.entries(byPolicy).map(([name, own]) => policyLine(name, read(own)));
+const plain = (title, values) => ({ title, values, format: number, ticks: number });
+const elapsed = (length) => ({
+  title: "Test auctions so far",
+  values: evenly(length),
+  format: percent,
+  ticks: shortPercent,
+});
+const money = (name, currency) => ({ title: `${name}, ${currency}`, format: amount, ticks: number });
+
+async function unpacked(text) {
+  const bytes = Uint8Array.from(atob(text), (character) => character.charCodeAt(0));
+  return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"))).json();
 }
 
-function plot(id, xTitle, yTitle, datasets) {
-  Chart.getChart(id)?.destroy();
-  const axis = (text) => ({ title: { display: true, text } });
-  const lastX = Math.max(...datasets.flatMap(({ data }) => data.map(({ x }) => x)));
-  const options = {
-    animation: false,
-    maintainAspectRatio: false,
-    interaction: { mode: "nearest", intersect: false },
-    scales: { x: { ...axis(xTitle), max: lastX, ticks: { includeBounds: false } }, y: axis(yTitle) },
-    plugins: { legend: { labels: { boxWidth: 18, boxHeight: 0, filter: (item) => item.text } } },
+function plotSweep({ sweep, policies, currency }) {
+  const x = plain(
+    "Cost scale",
+    sweep.map((point) => point.cost_scale),
+  );
+  const lines = (read) =>
+    policies.map((name) =>
+      policyLine(
+        name,
+        sweep.map(({ profit_micros: all }) => read(all[name], all.naive)),
+      ),
+    );
+  plot(byId("sweep"), { x, y: money("Profit", currency), lines: lines((profit) => profit / MICROS) });
+  const y = { title: "Profit lift", format: change, ticks: shortPercent };
+  plot(byId("sweep-lift"), { x, y, lines: lines((profit, naive) => (naive ? profit / naive - 1 : null)) });
+}
+
+function plotDual({ training, test, fittedMu }, currency) {
+  const mark = (name, { curve }, x, colour, shape = "circle") => {
+    const place = x * (curve.length - 1);
+    const [before, after] = [curve[Math.floor(place)], curve[Math.ceil(place)]];
+    return { label: `${name}: ${number(x)}`, colour, shape, x, y: before + (place % 1) * (after - before) };
   };
-  new Chart(id, { type: "scatter", data: { datasets }, options });
+  plot(byId("dual"), {
+    x: plain("μ", evenly(test.curve.length)),
+    y: money("Dual function", currency),
+    lines: [
+      { label: "training", colour: "ink", dash: DASHED, ys: training.curve },
+      { label: "test", colour: "accent", ys: test.curve },
+    ],
+    marks: [
+      mark("lowest in training", training, training.lowest, "ink"),
+      mark("lowest in the test", test, test.lowest, "accent"),
+      mark("refund's fitted μ", training, fittedMu, "refund", "crossRot"),
+    ],
+  });
 }
 
-function inCase(items) {
-  const { alpha, currency } = cases.selectedOptions[0].dataset;
-  return items.filter((item) => item.alpha === Number(alpha) && item.currency === currency);
+function plotSeller(name, seller, currency) {
+  const { auctions, lifts, costs, reserves, banks, adaptiveMu, fittedMu } = seller;
+  const cells = Object.values(lifts).map(([lift, interval]) => [lift, element("small", {}, interval)]);
+  const headings = ["Seller", "Auctions", ...Object.keys(lifts).map(policyName)];
+  fill(
+    byId("own-lifts"),
+    table("This seller's profit lift", headings, [[element("bdi", {}, name), count(auctions), ...cells]]),
+  );
+  plot(byId("reserves"), {
+    x: plain(`Cost, ${currency}`, costs),
+    y: money("Reserve", currency),
+    lines: linesOf(reserves, (own) => own),
+  });
+  const x = elapsed(adaptiveMu.length);
+  plot(byId("banks"), { x, y: money("Bank", currency), lines: linesOf(banks, (own) => [0, ...own]) });
+  const fitted = { label: "refund's fitted μ", colour: "refund", dash: DASHED, ys: adaptiveMu.map(() => fittedMu) };
+  plot(byId("steering"), { x, y: plain("μ"), lines: [policyLine("adaptive", adaptiveMu), fitted] });
+  plotDual(seller, currency);
 }
 
-function plotSweep() {
-  const points = inCase(sweep);
-  const lines = (y) => linesOf(points[0].profit_micros, (_, policy) => points.map((point) => ({ x: point.cost_scale, y: y(point.profit_micros, policy) })));
-  plot("sweep", "cost scale", "profit", lines((profits, policy) => units(profits[policy])));
-  plot("sweep-lift", "cost scale", "profit lift (%)", lines((profits, policy) => (profits.naive ? 100 * (profits[policy] / profits.naive - 1) : null)));
+// The menus and the plots are both set from the history's entry, so they agree after Back and after a reload.
+async function show(choice) {
+  history.replaceState(choice, "");
+  const own = cases[(caseMenu.selectedIndex = choice.case)];
+  document.querySelectorAll(".sellers").forEach((part, index) => (part.hidden = index !== choice.case));
+  document.querySelectorAll(".needs-seller").forEach((part) => (part.hidden = !own.sellers.length));
+  if (own.sweep.length) plotSweep(own);
+  if (!own.sellers.length) return;
+  fill(
+    sellerMenu,
+    own.sellers.map(([name]) => element("option", { value: name }, name)),
+  );
+  sellerMenu.selectedIndex = Math.max(
+    0,
+    own.sellers.findIndex(([name]) => name === choice.seller),
+  );
+  const [name, packed] = own.sellers[sellerMenu.selectedIndex];
+  const seller = await unpacked(packed);
+  if (own === cases[caseMenu.selectedIndex] && name === sellerMenu.value) plotSeller(name, seller, own.currency);
 }
 
-function plotDual(dual) {
-  const heightAt = (curve, mu) => {
-    const place = mu * (curve.length - 1), before = Math.floor(place);
-    return units(curve[before] + (place - before) * (curve[Math.ceil(place)] - curve[before]));
-  };
-  const mark = (style, curve, mu) => line(style, [{ x: mu, y: heightAt(curve, mu) }], 5);
-  const curves = { training: dual.training_curve_micros, test: dual.test_curve_micros };
-  plot("dual", "μ", "dual function", [
-    { ...mark("fitted μ", curves.training, dual.fitted_mu), pointStyle: "crossRot", pointRadius: 9 },
-    ...linesOf(curves, (curve) => evenly(curve.map(units), 1)),
-    { ...mark("training", curves.training, dual.training_minimiser), label: "" },
-    { ...mark("test", curves.test, dual.test_minimiser), label: "" },
-  ]);
-}
+const inMenus = () => ({ case: caseMenu.selectedIndex, seller: sellerMenu.value });
+// The file may have been written again since the choice was made.
+const restore = () => show(cases[history.state?.case] ? history.state : inMenus());
 
-function plotSeller() {
-  const [trace, dual] = [traces, duals].map((items) => inCase(items)[sellers.selectedIndex]);
-  const { naive, single, ...banks } = trace.banks_micros; // these two never draw on a bank
-  const againstCost = (reserves) => reserves.map((reserve, index) => ({ x: units(trace.costs_micros[index]), y: units(reserve) }));
-  plot("reserves", "cost", "reserve", linesOf(trace.reserves_micros, againstCost));
-  plot("banks", ELAPSED, "bank", linesOf(banks, (bank) => evenly([0, ...bank.map(units)], 100)));
-  plot("steering", ELAPSED, "μ", [line("adaptive", evenly(trace.adaptive_mu, 100)), line("fitted μ", evenly([dual.fitted_mu, dual.fitted_mu], 100))]);
-  plotDual(dual);
-}
-
-function showCase() {
-  const names = inCase(traces).map((trace) => trace.seller), chosen = sellers.value;
-  sellers.replaceChildren(...names.map((name) => new Option(name, name, false, name === chosen)));
-  document.querySelectorAll(".needs-seller").forEach((part) => (part.hidden = !names.length));
-  document.querySelectorAll(".sellers").forEach((table, index) => (table.hidden = index !== cases.selectedIndex));
-  if (sweep.length) plotSweep();
-  if (names.length) plotSeller();
-}
-
-cases.addEventListener("change", showCase);
-sellers.addEventListener("change", plotSeller);
-showCase();
+for (const menu of [caseMenu, sellerMenu]) menu.addEventListener("change", () => show(inMenus()));
+for (const event of ["pageshow", "popstate"]) addEventListener(event, restore);

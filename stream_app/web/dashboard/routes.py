@@ -1,0 +1,74 @@
+"""The dashboard's files, and the overview of the whole exchange that its pages ask for every second."""
+
+import heapq
+from itertools import islice
+from pathlib import Path
+
+from aiohttp import web
+
+from stream_app.support.pages.files import CHART_LIBRARY, MODULES, THEME
+from stream_app.web.dashboard.rejections import RejectedTopic
+from stream_app.web.dashboard.report import LISTED_SELLERS, Report, own_report
+from stream_app.web.dashboard.search import search_routes
+from stream_app.web.dashboard.seller import Balance, seller_route
+from stream_app.web.peers import Peers
+from stream_app.web.replies import json_reply
+from stream_app.web.turns import Turns
+from stream_app.worker.worker import Worker
+
+_STATIC = Path(__file__).parent / "static"
+_CONTENT_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+_OWN_REPORT = "/private/report"
+
+
+def add_dashboard(app: web.Application, worker: Worker, peers: Peers) -> None:
+    rejected, turns = RejectedTopic(worker.topics.cluster, Turns(worker.instruments)), Turns(worker.instruments)
+
+    async def report(_: web.Request) -> web.Response:
+        return json_reply(await own_report(worker))
+
+    async def overview(_: web.Request) -> web.Response:
+        """Unlike the public routes it answers with what there is, since an outage is when people look."""
+        others, problems = await peers.ask_all(_OWN_REPORT, Report)
+        figures = _overview(worker, [await own_report(worker), *others])
+        return json_reply(figures | {"problems": problems, "rejections": rejected.summary()})
+
+    files = [CHART_LIBRARY, THEME, *MODULES, *(file for file in _STATIC.iterdir() if file.suffix in _CONTENT_TYPES)]
+    app.add_routes([web.get("/private/overview", overview), web.get(_OWN_REPORT, report), *map(_file_route, files)])
+    app.add_routes([seller_route(worker, peers, turns), *search_routes(worker, peers, turns)])
+    app.on_cleanup.append(lambda _: rejected.stop())
+
+
+def _overview(worker: Worker, reports: list[Report]) -> dict[str, object]:
+    rules, reports = worker.rules, sorted(reports, key=lambda report: report.url)
+    served = {number: each for report in reports for number, each in report.served.items()}
+    largest = heapq.merge(*(report.largest for report in reports), key=_rank)
+    alphas = [float(contract.alpha) for contract in (rules.contract, *rules.sellers.values())]
+    return {
+        "topic_prefix": worker.topics.cluster.topic_prefix,
+        "policy": rules.contract.policy if rules.contract.learning == "bids" else None,  # the other has no shadow
+        "alphas": sorted({min(alphas), alphas[0], max(alphas)}),
+        "partitions": [served.get(number) for number in range(worker.topics.input_partitions)],
+        "stalls": {number: cause for report in reports for number, cause in report.stalls.items()},
+        "troubles": sorted({report.trouble for report in reports if report.trouble}),
+        "rules_differ": len(set(worker.fingerprints.values())) > 1,
+        "settled_by_worker": {report.url: report.auctions_settled for report in reports},
+        "sellers": sum(report.sellers for report in reports),
+        "largest": list(islice(largest, LISTED_SELLERS)),
+        "fallen_back": sum(report.fallen_back for report in reports),
+        "some_fallen_back": sorted(name for report in reports for name in report.some_fallen_back)[:LISTED_SELLERS],
+        "trends": next((report.trends for report in reports if report.trends is not None), None),
+    }
+
+
+def _rank(seller: Balance) -> tuple[int, str]:
+    return -seller.account.all_time_auctions, seller.account.seller
+
+
+def _file_route(file: Path) -> web.RouteDef:
+    body = file.read_bytes()
+
+    async def serve(_: web.Request) -> web.Response:
+        return web.Response(body=body, content_type=_CONTENT_TYPES[file.suffix], charset="utf-8")
+
+    return web.get("/" if file.name == "index.html" else f"/private/static/{file.name}", serve)

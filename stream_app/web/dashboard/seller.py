@@ -1,0 +1,99 @@
+"""What the page of one seller shows. The name is in the query, where a browser leaves even `..` alone."""
+
+from aiohttp import web
+from msgspec import Struct
+
+from stream_app.engine.models import as_published
+from stream_app.engine.outputs import SellerModel
+from stream_app.engine.views import SellerAccount, Snapshot
+from stream_app.kafka.topics import partition_of
+from stream_app.market.money import ALPHA_ONE, MAX_AMOUNT, MICROS, grossed_up
+from stream_app.market.quotes import cost_of, reserve_of
+from stream_app.support.pages.promises import PROMISES
+from stream_app.web.peers import Peers
+from stream_app.web.replies import json_reply, parameters
+from stream_app.web.turns import Turns
+from stream_app.worker.worker import Worker
+
+_CURVE_STEPS, _TABLE_STEPS = 40, 4
+_CURVE_SPAN = 2.5  # times the seller's usual cost
+
+
+class Balance(Struct, frozen=True):
+    """`owed_micros` is the period's payouts with the refund that a close would add. Like all, in the quoted unit."""
+
+    account: SellerAccount
+    refund_micros: int
+    owed_micros: int
+
+
+class Segment(Struct, frozen=True):
+    """The name None stands for every other. `cost_micros` is the contract's, for an auction that states none."""
+
+    name: str | None
+    cost_micros: int
+    reserve_micros: int
+    table_reserves_micros: list[int]
+
+
+class Reserves(Struct, frozen=True):
+    """The curve of one segment beside cost / (1 − α), and every segment's reserves at a few of those costs."""
+
+    costs_micros: list[int]
+    reserves_micros: list[int]
+    cost_plus_micros: list[int]
+    table_costs_micros: list[int]
+    segments: list[Segment]
+
+
+def seller_route(worker: Worker, peers: Peers, turns: Turns) -> web.RouteDef:
+    async def page(request: web.Request) -> web.Response:
+        seller, segment = parameters(request, "seller", "segment")
+        partition = partition_of(seller := seller or "", worker.topics.input_partitions)
+        if partition in worker.snapshots:
+            async with turns.turn():
+                if snapshot := worker.snapshots.get(partition):  # it may have moved during the wait
+                    return json_reply(_page(snapshot, seller, segment))
+        return await peers.forward(request, partition)
+
+    return web.get("/private/seller", page)
+
+
+def balance_of(snapshot: Snapshot, seller: str) -> Balance:
+    account, refund = snapshot.account(seller), snapshot.refund_due(seller)
+    return Balance(account, refund, account.payout_micros + refund)
+
+
+def _page(snapshot: Snapshot, seller: str, segment: str | None) -> dict[str, object] | None:
+    try:
+        balance = balance_of(snapshot, seller)
+    except KeyError:
+        return None
+    model = snapshot.model(seller)
+    return {
+        "balance": balance,
+        "promise": PROMISES[model.policy],
+        "total": snapshot.totals(seller),
+        "trained_through": model.trained_through,
+        "samples": model.samples,
+        "reserves": _reserves(model, snapshot.history(seller).mean_cost_micros, segment),
+    }
+
+
+def _reserves(model: SellerModel, mean_cost: int, segment: str | None) -> Reserves:
+    record, stated = as_published(model), model.segment_costs_micros
+    usual_cost = mean_cost or max([model.default_cost_micros, *stated.values()]) or MICROS
+    highest = min(int(float(f"{_CURVE_SPAN * usual_cost:.1g}")), MAX_AMOUNT * MICROS)  # round, so the axis holds still
+    costs = [highest * step // _CURVE_STEPS for step in range(_CURVE_STEPS + 1)]
+    few, segments = costs[:: _CURVE_STEPS // _TABLE_STEPS], []
+    for name in (None, *sorted({*stated, *(model.outcomes.segment_levels if model.outcomes else ())})):
+        own_cost = cost_of(record, None, name)
+        at_own_cost, *others = (reserve_of(record, cost, name) for cost in (own_cost, *few))
+        segments.append(Segment(name, own_cost, at_own_cost, others))
+    return Reserves(
+        costs_micros=costs,
+        reserves_micros=[reserve_of(record, cost, segment) for cost in costs],
+        cost_plus_micros=[grossed_up(cost, round(model.alpha * ALPHA_ONE)) for cost in costs],
+        table_costs_micros=few,
+        segments=segments,
+    )

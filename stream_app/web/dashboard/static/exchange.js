@@ -1,0 +1,205 @@
+// The exchange's page: real money first, then the measured lift, and only then the shadows' estimates.
+
+import { chosen, sellerLink } from "./address.js";
+import { DASHED, plot, policyLine } from "./charts.js";
+import { byId, fill } from "./elements.js";
+import { lagOf, showPartitions } from "./health.js";
+import { rejectionsTile, showRejections } from "./rejections.js";
+import { showSellers } from "./search.js";
+import {
+  ABSENT,
+  MICROS,
+  amount,
+  change,
+  count,
+  duration,
+  number,
+  percent,
+  plural,
+  shortPercent,
+  time,
+} from "./text.js";
+import * as totals from "./totals.js";
+
+const RATE_MS = 5000;
+const { tile } = totals;
+
+let samples = [];
+
+export function showExchange(overview, at) {
+  // Amounts in different currencies are never added together.
+  const trends = (overview.trends ?? []).toSorted((a, b) => b.latest.total.auctions - a.latest.total.auctions);
+  const currencies = trends.map(({ latest }) => latest.currency).sort();
+  const wanted = currencies.includes(chosen("currency")) ? chosen("currency") : trends[0]?.latest.currency;
+  totals.offer(
+    byId("currency"),
+    currencies.map((each) => [each, each]),
+    wanted,
+  );
+  const trend = trends.find(({ latest }) => latest.currency === wanted);
+
+  const total = trend?.latest.total;
+  const shadows = total && totals.hasShadows(total.policies);
+  totals.reveal(byId("exchange"), { trend, shadows, holdout: total?.measured, sellers: overview.sellers });
+  byId("empty").hidden = Boolean(trend || overview.sellers) || overview.partitions.includes(null);
+
+  showMoneyTiles(total, wanted);
+  showActivity(overview, total, at);
+  showCautions(overview, trend?.latest);
+  if (trend) showMoney(trend);
+  if (total?.measured) showMeasured(trend);
+  if (shadows) showShadows(trend, overview);
+  showSellers(overview.largest);
+  showRejections(overview.rejections, `${overview.topic_prefix}.rejected`);
+  showPartitions(overview);
+}
+
+function showMoneyTiles(total, currency) {
+  const figure = (name) => (total ? totals.inCurrency(totals.real(total.actual[name]), currency) : ABSENT);
+  const share = total ? totals.shareOf(total.actual.revenue_micros, total.actual.payout_micros) : null;
+  fill(byId("money"), [
+    tile("Revenue", figure("revenue_micros"), "paid by buyers, since the first auction"),
+    tile("Payouts", figure("payout_micros"), "to sellers"),
+    tile("Fees", figure("fee_micros"), `kept by the exchange${share === null ? "" : `: ${percent(share)} of revenue`}`),
+    totals.measuredTile(total?.measured),
+  ]);
+}
+
+function showActivity({ partitions, sellers, settled_by_worker, rejections }, total, at) {
+  const served = partitions.filter(Boolean);
+  const isComplete = served.length === partitions.length;
+  const rate = auctionsPerSecond(settled_by_worker, at);
+  fill(byId("activity"), [
+    tile("Auctions", count(total?.auctions), `${count(rate)} a second`),
+    tile(
+      "Sellers",
+      count(isComplete ? sellers : null),
+      `on ${plural(new Set(served.map((each) => each.worker)).size, "worker")}`,
+    ),
+    tile("Lag", count(isComplete ? lagOf(served) : null), "records not yet settled"),
+    rejectionsTile(rejections),
+  ]);
+}
+
+// Each worker counts from its own start, so one that came, went or restarted is left out.
+function auctionsPerSecond(settled, at) {
+  samples = [...samples.filter((sample) => at - sample.at < RATE_MS), { at, settled }];
+  const [first] = samples;
+  const gains = Object.entries(settled).map(([url, total]) => Math.max(0, total - (first.settled[url] ?? total)));
+  return at > first.at ? (1000 * gains.reduce((sum, gain) => sum + gain, 0)) / (at - first.at) : null;
+}
+
+// One that has passed still taints the totals.
+function showCautions({ fallen_back, some_fallen_back }, latest) {
+  const present = latest?.warnings ?? [];
+  const past = (latest?.total.warnings ?? []).filter(({ code }) => !present.some((each) => each.code === code));
+  const links = some_fallen_back.map((name, index) => [index ? ", " : "", sellerLink(name)]);
+  const others = fallen_back > links.length ? ` and ${count(fallen_back - links.length)} more` : "";
+  const fallback = [
+    "The measured lift was clearly below 0, so floors have fallen back towards cost-plus for ",
+    links,
+    `${others}.`,
+  ];
+  fill(byId("cautions"), [
+    present.map((each) => totals.caution(each)),
+    past.map((each) => totals.caution(each, "This is in the totals, and not in the latest window. ")),
+    fallen_back > 0 && totals.caution({ code: "fallback", message: fallback }),
+  ]);
+}
+
+const spansOf = (latest) => ({ "Latest window": latest, "Since the first auction": latest.total });
+
+// Windows are spaced evenly, so that a long gap in time does not squeeze the rest out of sight. A null stands for one.
+function timeline({ latest, points }) {
+  const length = latest.window_end - latest.window_start;
+  const followsGap = (point, index) => index && point.window_end - points[index - 1].window_end > length;
+  const windows = points.flatMap((point, index) => (followsGap(point, index) ? [null, point] : [point]));
+  const over = (read) => windows.map((window) => (window && read(window)) ?? null);
+  const x = {
+    title: `End of the ${duration(length / 1000)} window, UTC`,
+    values: over((window) => window.window_end),
+    isEven: true,
+    format: time,
+    ticks: (value) => time(value).split(" "),
+  };
+  return { x, over };
+}
+
+function showMoney(trend) {
+  const { x, over } = timeline(trend);
+  const { latest } = trend;
+  const line = (label, name, colour, dash) => ({
+    label,
+    colour,
+    dash,
+    ys: over(({ actual }) => actual[name] / MICROS),
+  });
+  plot(byId("money-chart"), {
+    x,
+    y: { title: `${latest.currency} in the window`, format: amount, ticks: number, limits: { beginAtZero: true } },
+    lines: [
+      line("revenue", "revenue_micros", "ink"),
+      line("payouts", "payout_micros", "ink", DASHED),
+      line("fees", "fee_micros", "accent"),
+    ],
+  });
+  fill(byId("latest-span"), `${time(latest.window_start)} to ${time(latest.window_end)} UTC`);
+  fill(byId("latest"), totals.moneyTable(spansOf(latest), latest.currency));
+}
+
+// A lift with no interval rests on a handful of auctions, and is left out.
+function showMeasured(trend) {
+  const { x, over } = timeline(trend);
+  const lifts = over(({ measured }) => (measured?.profit.low === null ? null : measured?.profit));
+  const ys = lifts.map((lift) => lift?.estimate ?? null);
+  const intervals = lifts.map((lift) => [lift?.low ?? null, lift?.high ?? null]);
+  plot(byId("measured-chart"), {
+    x,
+    y: { title: "Profit lift", format: change, ticks: shortPercent, limits: usualRange(lifts.filter(Boolean)) },
+    lines: [{ label: "measured lift", colour: "accent", ys, intervals }],
+  });
+  fill(byId("measured"), totals.measuredTable(spansOf(trend.latest)));
+}
+
+// It holds 0 and every estimate, but not the few widest intervals, which would flatten the rest.
+function usualRange(lifts) {
+  const byWidth = lifts.toSorted((a, b) => a.high - a.low - (b.high - b.low));
+  const usual = byWidth.slice(0, Math.ceil(0.9 * lifts.length));
+  const values = [0, ...lifts.map((lift) => lift.estimate), ...usual.flatMap((lift) => [lift.low, lift.high])];
+  return lifts.length ? { min: 1.1 * Math.min(...values), max: 1.1 * Math.max(...values) } : {};
+}
+
+function showShadows(trend, { policy, alphas }) {
+  const { x, over } = timeline(trend);
+  const lines = (read) =>
+    Object.keys(trend.latest.policies).map((name) =>
+      policyLine(
+        name,
+        over(({ policies }) => read(policies[name])),
+      ),
+    );
+  const menu = byId("measure");
+  const measure = totals.offer(
+    menu,
+    [...menu.options].map(({ value, text }) => [value, text]),
+    chosen("measure"),
+  );
+  plot(byId("lift-chart"), {
+    x,
+    y: { title: `Estimated lift in ${menu.selectedOptions[0].text}`, format: change, ticks: shortPercent },
+    lines: lines(({ lift }) => lift[measure]),
+  });
+  const limits = alphas.map((alpha) => ({
+    label: `α ${shortPercent(alpha)}`,
+    colour: "ink",
+    dash: DASHED,
+    ys: over(() => alpha),
+  }));
+  plot(byId("share-chart"), {
+    x,
+    y: { title: "Fees' share of revenue", format: percent, ticks: shortPercent },
+    lines: [...limits, ...lines(({ revenue_share }) => revenue_share)],
+  });
+  const spans = { "in all": trend.latest.total, "latest window": trend.latest };
+  fill(byId("policies"), totals.shadowTable(spans, policy, "the default"));
+}
