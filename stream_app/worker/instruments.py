@@ -3,19 +3,16 @@
 import logging
 import time
 from collections import Counter as Tally
-from collections import deque
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, disable_created_metrics
 
 from stream_app.engine.outputs import Outcome
 from stream_app.engine.rejections import Reason, quoted
-from stream_app.wire.output.rejections import Rejected
 from stream_app.worker.settling import Settled
 
 log = logging.getLogger(__name__)
 
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
-_RECENT_REJECTIONS = 20
 _SECONDS_BETWEEN_WARNINGS = 600
 
 
@@ -25,7 +22,6 @@ class Instruments:
         self.registry = CollectorRegistry()
         self.auctions_settled = 0
         self.settled_at = 0.0
-        self.recent_rejections: deque[Rejected] = deque(maxlen=_RECENT_REJECTIONS)
         self.commit_seconds = self._histogram("commit", "Time to write and commit a batch")
         self.training_seconds = self._histogram("training", "Time to fit the sellers that were due together")
         self.restore_seconds = self._histogram("restore", "Time to restore a partition")
@@ -49,7 +45,6 @@ class Instruments:
         for why, count in Tally(settled.left_out).items():
             self._left_out.labels(why).inc(count)
             self._now_and_then(why, f"Bids are being left out of their auctions: {why}")
-        self.recent_rejections.extend(settled.rejected)
         for reason, count in Tally(record.reason for record in settled.rejected).items():
             self._rejections.labels(reason.value).inc(count)
 
