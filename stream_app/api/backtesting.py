@@ -26,7 +26,7 @@ def backtest(
     `split` is a fraction or a time, `mu` replaces every fitted μ, and `cost_scale` multiplies every cost. Returns
     `results`, `sellers`, `split`, `rejected` and `warnings`, as `revshare backtest --json` prints them.
     """
-    options = Options(alphas=alphas, split=split, mu=mu, cost_scale=cost_scale, sweep=False)
+    options = Options(alphas=alphas, split=split, mu=mu, cost_scale=cost_scale, sweep=False, traces=False)
     rules, decoded = read_rules(config), read_auctions(auctions)
     found = run.backtest(decoded.auctions, options, rules)
     rejected = Counter(rejection.reason.value for _, rejection in decoded.rejections) + Counter(found.rejected)

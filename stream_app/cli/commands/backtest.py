@@ -49,7 +49,8 @@ def backtest(
     from stream_app.cli.backtest_tables import print_backtest
     from stream_app.cli.config import load_config
 
-    options, rules = Options(alpha or PAPER_ALPHAS, split, mu, cost_scale, sweep, seed), load_config(config).rules
+    options = Options(alpha or PAPER_ALPHAS, split, mu, cost_scale, sweep, seed, traces=bool(report))
+    rules = load_config(config).rules
     if report:
         _prepare_report(report, logs)
     admission = Admission(rules)
@@ -63,7 +64,7 @@ def backtest(
         )
 
     if report:
-        report.write_text(render_report(result, float(rules.contract.alpha)), encoding="utf-8")
+        report.write_text(render_report(result, float(rules.contract.alpha), logs), encoding="utf-8")
         notify(f"Wrote {report}")
     if json:
         sys.stdout.buffer.write(result.to_json() + b"\n")
