@@ -7,6 +7,7 @@ from hypothesis import settings
 from stream_app.broker.jars import KAFKA_VERSION
 from stream_app.broker.node import KafkaNode
 from stream_app.support.processes import free_ports
+from tests.browser import Page, chromium
 from tests.worker.harness import Exchange
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -75,3 +76,18 @@ def prefix():
 def exchange(broker, prefix, tmp_path):
     """A deployment of this test's own on the shared broker."""
     return Exchange(broker, prefix, tmp_path)
+
+
+@pytest.fixture(scope="session")
+def browser():
+    with chromium() as driver:
+        yield driver
+
+
+@pytest.fixture
+def page(browser):
+    """The shared browser at a desktop's width. It is left on a blank page, which asks no worker for anything."""
+    (page := Page(browser)).resize(1400)
+    yield page
+    browser.get("about:blank")
+    browser.get_log("browser")
