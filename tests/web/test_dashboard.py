@@ -1,66 +1,241 @@
-"""The page in a real browser. scripts/install-browser provides one."""
+"""The dashboard's figures in a real browser. Two workers with a token are shared by all the tests here."""
 
-import asyncio
-import shutil
+import json
+import tomllib
+import uuid
+from decimal import Decimal
+from types import SimpleNamespace
+from urllib.parse import urlencode
 
 import pytest
-from selenium import webdriver
+import pytest_asyncio
+from selenium.webdriver.common.keys import Keys
 
-from tests.worker.harness import MONDAY, auction, until
+from stream_app import Engine
+from stream_app.kafka.topics import partition_of
+from stream_app.logs.synthetic import Market, lots
+from tests.markets import MONDAY, auction, contract, market, order, reversal
+from tests.web.asking import AWKWARD_NAMES, get
+from tests.worker.harness import Exchange, until
 
-NAMES = ["<script>", "<img src=x>", "a/b", "=1+1", "..", "100%", "é", "a?b#c"]
-VISIBLE_TEXTS = """
-    const elements = [...document.querySelectorAll(arguments[0])];
-    return elements.filter((each) => each.checkVisibility()).map((each) => each.textContent);
+pytestmark = pytest.mark.asyncio(loop_scope="module")
+
+HOUR = 3_600_000
+SEGMENT = "<img src=x>|300x250"
+RULES = f"""
+period = "day"
+min_history = 10
+[sellers]
+plain = {{ policy = "naive", alpha = 0.1 }}
+refunded = {{ policy = "refund", unit = "cpm", minimum_payout = 50 }}
+rich = {{ currency = "JPY" }}
+seller-1 = {{ policy = "adaptive", learning = "outcomes", holdout = 0.3, currency = "EUR" }}
+losing = {{ policy = "adaptive", learning = "outcomes", currency = "GBP", segment_costs = {{ "{SEGMENT}" = 4 }} }}
+first = {{ pricing = "first", currency = "CHF" }}
 """
-LINES = "return Chart.getChart(document.querySelector(arguments[0])).data.datasets.map((line) => line.data)"
 
 
-@pytest.fixture
-def browser():
-    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    driver = shutil.which("chromedriver")
-    if not (program and driver):
-        pytest.fail("Chromium or chromedriver is missing; run scripts/install-browser")
-    options = webdriver.ChromeOptions()
-    options.binary_location = program
-    for flag in ("headless", "no-sandbox", "disable-background-networking", "disable-dev-shm-usage", "no-proxy-server"):
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"browser": "WARNING"})
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chromium:
-        yield chromium
+def closed_loop(engine):
+    for lot in lots(Market(auctions=3000, sellers=1, days=1.5, segments=2, buyers="hidden"), 100):
+        quotes = [engine.quote(*request) for request in lot.requests]
+        engine.settle(sent := lot.outcomes(*([each[key] for each in quotes] for key in ("reserve_micros", "arm"))))
+        yield from sent
 
 
-async def test_the_page_goes_from_empty_to_live_to_disconnected_and_names_stay_text(exchange, browser):
-    async def run(script, selector):
-        return await asyncio.to_thread(browser.execute_script, script, selector)  # the worker shares this loop
+def others():
+    yield from market(1, 600, ["plain", "usual"], days=2)
+    yield from market(2, 100, ["rich"], days=1, scale=50_000_000)
+    yield from market(3, 100, ["first"], days=1)
+    yield from (auction(1, 2, seller=name, cost=1) for name in [*AWKWARD_NAMES, *(f"Site-{n}" for n in range(25))])
+    for n in range(400):  # half are held out, and the others never sell
+        arm, prices = ("holdout", [2 + n % 3]) if n % 2 else ("lower", [])
+        yield auction(n, *prices, seller="losing", ts=MONDAY + n * HOUR // 100, cost=1, reserve=1.25, arm=arm)
+    # Before its first model, refund pays the share alone: 8,000 of each 10,000, against a cost of 9,000.
+    yield from (auction(n, 12_000, seller="refunded", cost=9_000, reserve=10_000) for n in range(3))
 
-    async def shows(selector, *texts):
-        async def matches():
-            return sorted(await run(VISIBLE_TEXTS, selector)) == sorted(texts)
 
-        await until(matches)
-
+@pytest_asyncio.fixture(scope="module", loop_scope="module")
+async def site(broker, tmp_path_factory):
+    exchange = Exchange(broker, f"test-{uuid.uuid4().hex[:8]}", tmp_path_factory.mktemp("pages"))
     (exchange.folder / "token").write_text("the-token")
-    exchange.configure(web_token_file=exchange.folder / "token")
-    async with exchange.worker() as worker:
-        await asyncio.to_thread(browser.get, worker.url.replace("://", "://anyone:the-token@"))
-        await shows("#state, #empty h2", "Live", "No auctions yet")
+    exchange.configure(RULES, web_token_file=exchange.folder / "token")
 
-        await exchange.send([*(auction("1", name) for name in NAMES), b"<b>not JSON</b>"])
-        await shows("#sellers h3", *NAMES)
-        await shows("#auctions, #empty h2", "8")
-        await shows("#rejections td:nth-child(3)", "<b>not JSON</b>")
-        assert await run("return document.querySelectorAll(arguments[0]).length", "main :is(script, img, b)") == 0
-        reserves, _ = await run(LINES, "#sellers canvas")
-        assert [point["y"] for point in reserves] == pytest.approx([point["x"] / 0.8 for point in reserves])
+    async def send(records):
+        await exchange.send([json.dumps(record).encode() for record in records])
+        return await exchange.settlements()
 
-        await exchange.send([auction("2", name, ts=MONDAY + 3_600_000) for name in NAMES])
-        await shows("#auctions", "16")
-        assert [len(line) for line in await run(LINES, "#lift-chart")] == [2] * 6
-        assert await asyncio.to_thread(browser.get_log, "browser") == []  # no error, and nothing that the CSP blocked
-        policy = await run("return (await fetch(location.origin)).headers.get(arguments[0])", "Content-Security-Policy")
-        assert policy.startswith("default-src 'none'; script-src 'self';")
+    async def ask(path):
+        return (await get(first.url + path, {"Authorization": "Bearer the-token"})).json
 
-    await shows("#state", "Disconnected")
-    assert "does not answer" in (await run(VISIBLE_TEXTS, "#notice"))[0]
+    async def is_added_up():
+        trends = (await ask("/private/overview"))["trends"] or []
+        return sum(trend["latest"]["total"]["actual"]["payout_micros"] for trend in trends) == sum(
+            each["payout_micros"] // (1000 if each["unit"] == "cpm" else 1) for each in settlements
+        )
+
+    def address(worker=0, **query):
+        return f"{(first, second)[worker].url.replace('://', '://anyone:the-token@')}/?{urlencode(query)}"
+
+    async with exchange.worker() as first, exchange.worker() as second:
+        await until(lambda: all(worker.is_ready and len(worker.partitions) == 1 for worker in (first, second)))
+        sale = (await send([*closed_loop(engine := Engine(tomllib.loads(RULES))), *others()]))["refunded"][0]
+        coming = contract("<b>c-7</b>", "2026-02-01", "refunded", alpha=0.15)
+        settled = await send([reversal(sale), order("adjustment", "j", "refunded", amount=-500), coming])
+        settlements = [each for own in settled.values() for each in own]
+        await until(is_added_up)
+        yield SimpleNamespace(address=address, ask=ask, settlements=settlements, lift=engine.lift("seller-1"))
+
+
+def change(fraction):
+    return f"{fraction:+.1%}".replace("-", "−")
+
+
+def lift_tile(lift):
+    return [change(lift["estimate"]), f"95% interval {change(lift['low'])} to {change(lift['high'])}"]
+
+
+async def opened(page, address):
+    await page.open(address)
+    await page.shows("#state", "Live")
+
+
+async def test_it_leads_with_the_money_that_was_settled_and_marks_shadows_as_estimates(site, page):
+    def total(field):
+        own = (each for each in site.settlements if each["currency"] == "USD")
+        return f"{sum(Decimal(each[field]) / (10**9 if each['unit'] == 'cpm' else 10**6) for each in own):,.2f} USD"
+
+    for worker in range(2):
+        await opened(page, site.address(worker, currency="USD"))
+        assert await page.texts("#money dt") == ["Revenue", "Payouts", "Fees", "Measured profit lift"]
+        figures = await page.texts("#money dt + dd")
+        assert figures == [total("price_micros"), total("payout_micros"), total("fee_micros"), "–"]
+    assert [f"{(await page.table('#latest'))[row][1]} USD" for row in ("Revenue", "Payouts", "Fees")] == figures[:3]
+    assert all(each.startswith("Estimate") for each in await page.texts("[data-needs=shadows] h2"))
+    assert await page.texts("#policies .chosen th") == ["hybrid"]
+    assert "The bold row is the policy of the default contract" in await page.text("#policies")
+    await page.assert_policies_have_their_colours()
+    await page.assert_charts_have_titles_and_open_to_the_keyboard()
+    assert await page.errors() == []
+    script = "return (await fetch(location.origin)).headers.get('Content-Security-Policy')"
+    assert (await page.run(script)).startswith("default-src 'none'; script-src 'self';")
+
+
+async def test_under_outcomes_the_lift_is_the_measured_one_and_there_are_no_shadows(site, page):
+    await opened(page, site.address(currency="EUR"))
+    figure, note = (await page.tiles())["Measured profit lift"]
+    assert [figure, note.removesuffix(", so it may be noise")] == lift_tile(site.lift["profit"])
+    assert (await page.table("#measured"))["Auctions held out"][1] == f"{site.lift['holdout_auctions']:,}"
+    assert await page.texts("[data-needs=shadows]") == []
+    await page.assert_charts_have_titles_and_open_to_the_keyboard()
+
+    await opened(page, site.address(seller="seller-1"))
+    assert (await page.tiles())["Measured profit lift"] == [figure, note]
+    assert "naive" not in await page.run("return document.body.innerText")
+
+
+async def test_the_engines_warnings_are_shown_with_what_to_do(site, page):
+    await opened(page, site.address(currency="CHF"))
+    assert 'Use adaptive with learning = "outcomes"' in await page.says("#cautions", "Do not trust the estimates")
+    await page.choose("#currency", "GBP")
+    await page.says("#cautions", "50.0% of the auctions are in the holdout, and the setting is 5.0%")
+    await page.shows("#cautions a", "losing")
+    await page.type("#cautions a", Keys.ENTER)
+    warnings = await page.says("#seller-cautions", "floors have fallen back")
+    assert "see that every auction is sent" in warnings
+    assert "Check that each quote is applied" in warnings
+
+
+async def test_the_chosen_currency_and_measure_outlive_a_reload(site, page):
+    await opened(page, site.address())
+    await page.choose("#currency", "JPY")
+    await page.choose("#measure", "payout")
+    await page.reload()
+    await page.says("#money", "JPY")
+    assert await page.run("return visible('select').map((each) => each.value)") == ["JPY", "payout"]
+
+
+async def test_the_search_finds_any_seller_of_either_worker_by_a_part_of_its_name(site, page):
+    names = sorted(f"Site-{n}" for n in range(25))
+    assert {partition_of(name, 2) for name in names} == {0, 1}
+    await opened(page, site.address())
+    await page.type("#find", "ITE-")
+    await page.shows("#sellers tbody th", *names[:20])
+    assert await page.text("#sellers-note") == "25 sellers found; these are the first 20"
+    await page.type("#find", "17", Keys.ENTER)
+    await page.shows("#name", "Site-17")
+    await page.back()
+    await page.shows("#sellers tbody th", "Site-17")
+    await page.type("#find", "x")
+    await page.shows("#sellers-note", "0 sellers found")
+
+
+async def test_the_name_itself_is_found_first_and_then_those_that_start_with_it(site):
+    found = await site.ask("/private/search?find=R")
+    assert [each["account"]["seller"] for each in found["best"]][:3] == ["refunded", "rich", "<script>"]
+    found = await site.ask("/private/search?find=%25")
+    assert [each["account"]["seller"] for each in found["best"]] == ["%2F", "100%"]
+
+
+async def test_every_name_stays_text_and_has_an_address_that_outlives_a_reload(site, page):
+    for name in AWKWARD_NAMES:
+        assert (await site.ask(f"/private/seller?{urlencode({'seller': name})}"))["balance"]["account"][
+            "seller"
+        ] == name
+    names = ["..", "a/b", "<script>", "a?b#c", AWKWARD_NAMES[-1]]
+    assert {partition_of(name, 2) for name in names} == {0, 1}
+    for name in names:
+        await page.open(site.address(find=name))
+        await page.says("#sellers-note", "found")
+        await page.run("visible('#sellers a').find((link) => link.textContent === arguments[0]).click()", name)
+        await page.shows("#name", name)
+        await page.reload()
+        await page.shows("#name", name)
+        assert (await page.tiles())["Owed for 2026-01-05"][0] == "1.00 USD"
+        assert await page.run("return document.querySelectorAll('main script').length") == 0
+    await opened(page, site.address(seller="nobody"))
+    await page.says("#absent", "Nothing has been settled")
+    assert await page.errors() == []
+
+
+async def test_a_sellers_page_says_what_is_owed_in_real_money_and_why(site, page):
+    await opened(page, site.address(seller="refunded"))
+    assert (await page.tiles())["Owed for 2026-01-05"] == ["17.50 USD", "so far, with the refund due at the close"]
+    assert await page.table("#period") == {
+        "Sales": ["3", "30.00", "24.00", "6.00"],
+        "Reversals": ["1", "−10.00", "−8.00", "−2.00"],
+        "Adjustments": ["1", "0.00", "−0.50", "0.50"],
+        "Refund due": ["", "0.00", "2.00", "−2.00"],
+        "In all": ["", "20.00", "17.50", "2.50"],
+    }
+    promises = {"The seller's costs": ["−2.00", "at the close"], "80% of the revenue": ["0.00", "yes"]}
+    assert await page.table("#promises") == promises
+    assert "A refund makes up any shortfall" in await page.text("#promise")
+    terms = await page.table("#terms")
+    assert (terms["Policy"], terms["Minimum payout"]) == (["refund"], ["50.00 USD"])
+    assert await page.table("#orders") == {"<b>c-7</b>": ["2026-02-01 00:00", "coming", "–", "alpha = 0.15"]}
+    assert await page.texts("#seller-lift .chosen th") == ["refund"]
+    await page.assert_policies_have_their_colours()
+    await page.assert_charts_have_titles_and_open_to_the_keyboard()
+
+
+async def test_the_reserves_by_cost_and_segment_are_those_that_are_quoted(site, page):
+    async def quoted(seller, **query):
+        return (await site.ask(f"/sellers/{seller}/reserve?{urlencode(query)}"))["reserve_micros"] / 1e6
+
+    await opened(page, site.address(seller="seller-1"))
+    cost = (await page.texts("#segments thead th"))[4].removeprefix("At ")
+    reserves = {segment: await quoted("seller-1", cost=cost, segment=segment) for segment in ("segment-1", "segment-2")}
+    assert len(set(reserves.values())) == 2
+    for segment, reserve in reserves.items():
+        assert float((await page.table("#segments"))[segment][3]) == pytest.approx(reserve, abs=0.005)
+        await page.choose("#segment", segment)
+        await page.until(lambda: page.lines("#reserve-chart"), lambda lines, r=reserve: lines["adaptive"][10] == r)
+
+    await opened(page, site.address(seller="losing"))
+    assert (await page.table("#segments"))[SEGMENT][:2] == ["4.00", f"{await quoted('losing', segment=SEGMENT):.2f}"]
+
+
+@pytest.mark.parametrize("query", [{"currency": "JPY"}, {"seller": "rich"}, {"seller": AWKWARD_NAMES[-1]}])
+async def test_on_a_phone_nothing_overflows_and_tables_keep_their_row_names(site, page, query):
+    await opened(page, site.address(**query))
+    await page.assert_fits_a_phone()

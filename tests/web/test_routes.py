@@ -149,5 +149,4 @@ async def test_the_dashboard_shows_the_whole_exchange_from_either_worker(pair):
         assert largest == sorted(auctions.values(), reverse=True)[:8]
         assert overview["sellers"] == len(settlements)
         assert {partition["worker"] for partition in overview["partitions"]} == {each.url for each in pair.workers}
-        assert [trend["currency"] for trend in overview["trends"]] == ["USD"]
-        assert [rejection["reason"] for rejection in overview["rejections"]] == ["currency_mismatch"]
+        assert [trend["latest"]["currency"] for trend in overview["trends"]] == ["USD"]

@@ -1,10 +1,12 @@
+from pathlib import Path
+
 import pytest
 from msgspec.structs import replace
 
 from stream_app.analysis.backtest.options import Options
 from stream_app.analysis.backtest.results import Intervals
 from stream_app.analysis.backtest.run import backtest
-from stream_app.analysis.backtest.wording import answer
+from stream_app.analysis.backtest.wording import amount, answer, log_names, percent
 from stream_app.logs.synthetic import Market, market_auctions
 
 
@@ -29,6 +31,29 @@ def test_it_leads_with_the_winner_and_names_the_losers(answer_with):
         first == "At α = 0.2, adaptive would have earned 20.0% more profit than naive (95% interval +10.0% to +30.0%)."
     )
     assert last == "Clearly behind naive: hybrid (-10.0%)."
+
+
+def test_policies_whose_intervals_overlap_share_the_verdict(answer_with):
+    first, second, *_ = answer_with(adaptive=(0.22, 0.2, 0.24), hybrid=(0.21, 0.19, 0.23), prefix=(0.1, 0.09, 0.11))
+    assert first == (
+        "At α = 0.2, adaptive and hybrid would have earned 21.0% to 22.0% more profit than naive, and tie within noise."
+    )
+    assert "by what they promise" in second
+
+
+def test_a_tie_behind_refund_is_a_tie_too(answer_with):
+    sentences = answer_with(refund=(0.5, 0.4, 0.6), hybrid=(0.1, 0.05, 0.15), prefix=(0.12, 0.1, 0.14))
+    assert sentences[0].startswith("At α = 0.2, refund would")
+    assert "every sale, prefix and hybrid would have earned 10.0% to 12.0% more" in sentences[-1]
+
+
+def test_what_rounds_to_zero_has_no_sign():
+    assert [percent(each) for each in (-4e-5, 4e-5, -0.0, -6e-5, 0.2)] == ["0.00%", "0.00%", "0.0%", "-0.01%", "+20.0%"]
+    assert (percent(-4e-5, ""), amount(-4_000), amount(-6_000)) == ("0.00%", "0.00", "-0.01")
+
+
+def test_many_logs_are_named_briefly_whatever_their_names():
+    assert log_names([Path(f"folder/{name}.csv") for name in "a\udcffcde"]) == "a.csv, ?.csv, c.csv and 2 more"
 
 
 def test_a_lift_within_the_noise_is_not_a_win(answer_with):
