@@ -181,10 +181,8 @@ async def test_every_name_stays_text_and_has_an_address_that_outlives_a_reload(s
         assert (await site.ask(f"/private/seller?{urlencode({'seller': name})}"))["balance"]["account"][
             "seller"
         ] == name
-    names = ["..", "a/b", "<script>", "a?b#c", AWKWARD_NAMES[-1]]
-    assert {partition_of(name, 2) for name in names} == {0, 1}
-    for name in names:
-        await page.open(site.address(find=name))
+    for index, name in enumerate(["..", "a/b", "<script>", "a?b#c", AWKWARD_NAMES[-1]]):
+        await page.open(site.address(index % 2, find=name))
         await page.says("#sellers-note", "found")
         await page.run("visible('#sellers a').find((link) => link.textContent === arguments[0]).click()", name)
         await page.shows("#name", name)
@@ -223,7 +221,7 @@ async def test_the_reserves_by_cost_and_segment_are_those_that_are_quoted(site, 
         return (await site.ask(f"/sellers/{seller}/reserve?{urlencode(query)}"))["reserve_micros"] / 1e6
 
     await opened(page, site.address(seller="seller-1"))
-    cost = (await page.texts("#segments thead th"))[4].removeprefix("At ")
+    cost = (await page.texts("#segments thead th"))[4].split()[-1]
     reserves = {segment: await quoted("seller-1", cost=cost, segment=segment) for segment in ("segment-1", "segment-2")}
     assert len(set(reserves.values())) == 2
     for segment, reserve in reserves.items():

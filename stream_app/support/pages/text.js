@@ -14,6 +14,7 @@ const twoDigits = formatter({ minimumSignificantDigits: 2, maximumSignificantDig
 
 export const count = formatter({ maximumFractionDigits: 0 });
 export const number = formatter({ maximumFractionDigits: 6 });
+export const compact = formatter({ notation: "compact", maximumSignificantDigits: 6 });
 export const percent = formatter({ style: "percent", ...decimals(1) });
 export const shortPercent = formatter({ style: "percent", maximumFractionDigits: 4 });
 export const change = formatter({ style: "percent", signDisplay: "exceptZero", ...decimals(1) });

@@ -11,9 +11,9 @@ import {
   MICROS,
   amount,
   change,
+  compact,
   count,
   duration,
-  number,
   percent,
   plural,
   shortPercent,
@@ -136,7 +136,7 @@ function showMoney(trend) {
   });
   plot(byId("money-chart"), {
     x,
-    y: { title: `${latest.currency} in the window`, format: amount, ticks: number, limits: { beginAtZero: true } },
+    y: { title: `${latest.currency} in the window`, format: amount, ticks: compact, limits: { beginAtZero: true } },
     lines: [
       line("revenue", "revenue_micros", "ink"),
       line("payouts", "payout_micros", "ink", DASHED),

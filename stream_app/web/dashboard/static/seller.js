@@ -157,7 +157,7 @@ function showSegments(account, { segments, table_costs_micros }) {
     "Segment",
     "Default cost",
     "Reserve at that",
-    ...table_costs_micros.map((cost) => `At ${number(units(cost))}`),
+    ...table_costs_micros.map((cost) => `At\u00a0${number(units(cost))}`),
   ];
   const rows = segments.map((each) => [
     each.name === null ? element("em", {}, OTHER_SEGMENTS) : name(each.name),
