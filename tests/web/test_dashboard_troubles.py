@@ -1,6 +1,7 @@
 """The dashboard in a real browser while things go wrong: bad rows, a gap in time, lag, a stall and a lost worker."""
 
 import asyncio
+import json
 import sys
 
 from aiokafka import TopicPartition
@@ -50,6 +51,12 @@ async def test_a_replayed_files_bad_rows_and_old_windows_stay_on_the_page(exchan
         await page.open(worker.url)
         await page.shows("#rejections h3", "invalid_amount × 2", "duplicate × 1", "invalid_time × 1")
         await page.until(lambda: page.lines("#money-chart"), lambda lines: lines.get("fees") == [*old, None, 0.25])
+
+        assert await page.texts(".caution") == []
+        of_the_first_release = {"format": 1, "panes": [["USD", JUNE_2013, [7, *[0] * 24]]]}
+        async with open_producer(exchange.deployment) as producer:
+            await producer.send_and_wait(exchange.name(Topic.CONTRIBUTIONS), json.dumps(of_the_first_release).encode())
+        await page.says("#cautions", "begin at the upgrade. They lack the 7 auctions before it")
 
 
 async def test_the_rejections_say_what_their_counts_cover(exchange, page, monkeypatch):

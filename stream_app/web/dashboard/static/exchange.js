@@ -104,6 +104,7 @@ function showCautions({ fallen_back, some_fallen_back }, latest) {
     present.map((each) => totals.caution(each)),
     past.map((each) => totals.caution(each, "This is in the totals, and not in the latest window. ")),
     fallen_back > 0 && totals.caution({ code: "fallback", message: fallback }),
+    latest && totals.upgradeCaution(latest.total),
   ]);
 }
 

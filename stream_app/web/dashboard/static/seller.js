@@ -35,10 +35,8 @@ export function showSeller() {
   if (!account) return;
 
   showTiles(page.balance);
-  fill(
-    byId("seller-cautions"),
-    account.warnings.map((each) => totals.caution(each)),
-  );
+  const cautions = account.warnings.map((each) => totals.caution(each));
+  fill(byId("seller-cautions"), cautions, totals.upgradeCaution(page.total));
   showPeriod(page.balance);
   showTerms(account);
   showPromises(account, page.promise);

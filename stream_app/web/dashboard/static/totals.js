@@ -3,12 +3,13 @@
 import { element, fill, policyName, row, table } from "./elements.js";
 import { ABSENT, MICROS, amount, change, count, percent, range } from "./text.js";
 
-// A heading for each of the engine's warnings, and what to do where its message does not say.
+// A heading for each warning, and what to do where its message does not say.
 const CAUTIONS = {
   floors_hide_bids: ["Do not trust the estimates."],
   first_price: ["Do not trust the estimates."],
   holdout_share: ["The holdout is not the size that it should be."],
   no_arms: ["Auctions arrive without their arm."],
+  upgraded: ["The totals of real money begin at the upgrade."],
   fallback: [
     "The learned floors were losing money.",
     "They return by themselves as the loss fades. Check that each quote is applied, and every auction is sent.",
@@ -113,6 +114,12 @@ export function shadowTable(spans, bold, whose) {
   const meaning = "Lifts are over naive, and assume that buyers would have bid the same.";
   const note = element("p", { class: "note" }, meaning, bold && ` The bold row is the policy of ${whose} contract.`);
   return [table("Estimates by policy", ["Policy", ...headings], rows), note];
+}
+
+// State from the first release has no sums of real money.
+export function upgradeCaution({ auctions, actual }) {
+  const message = `They lack the ${count(auctions - actual.auctions)} auctions before it, which the settlements have.`;
+  return actual.auctions < auctions && caution({ code: "upgraded", message });
 }
 
 export function caution({ code, message }, where = null) {
