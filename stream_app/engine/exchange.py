@@ -13,7 +13,7 @@ from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
 from stream_app.engine.windows import tallies_by_group
 from stream_app.market.performance import Totals, totals_of
-from stream_app.market.tally import TALLY_SIZE
+from stream_app.market.tally import SHADOW_MONEY, TALLY_SIZE
 from stream_app.support.compiled import Ints
 
 ALL_TIME = 0  # in place of the end of a pane
@@ -30,18 +30,26 @@ def accumulate(tallies: Tallies, pane: Pane, more: Iterable[int]) -> None:
 @contextmanager
 def contributions_of(book: Book, slots: Ints, contributions: Tallies) -> Iterator[None]:
     """Add what these sellers earn inside the block, during which none of them may start a pane or a period."""
-    groups = []
-    for currency in np.unique(book.accounts["currency"][slots]).tolist():
-        own = slots[book.accounts["currency"][slots] == currency]
+    groups, kinds = [], 2 * book.accounts["currency"][slots] + book.notes["is_per_thousand"][slots]
+    for kind in np.unique(kinds).tolist():
+        own = slots[kinds == kind]
         ends, panes = np.unique(book.accounts["pane_end"][own], return_inverse=True)
         before = tallies_by_group(book, own, panes, len(ends))
-        groups.append((currency, own, ends.tolist(), panes, before))
+        groups.append((*divmod(int(kind), 2), own, ends.tolist(), panes, before))
     yield
-    for currency, own, ends, panes, before in groups:
+    for currency, is_per_thousand, own, ends, panes, before in groups:
         after = tallies_by_group(book, own, panes, len(ends))
         for end, old, new in zip(ends, before, after, strict=True):
             if new != old:
-                accumulate(contributions, (currency_name(currency), end), map(sub, new, old))
+                earned = list(map(sub, new, old))
+                for entry in () if is_per_thousand else SHADOW_MONEY:
+                    earned[entry] *= 1000
+                accumulate(contributions, (currency_name(currency), end), earned)
+
+
+def _totals(tally: list[int]) -> Totals:
+    """The exchange holds its shadows in billionths of real money, so that sellers with different units add up."""
+    return totals_of([(amount + 500) // 1000 if at in SHADOW_MONEY else amount for at, amount in enumerate(tally)])
 
 
 class Exchange:
@@ -73,7 +81,7 @@ class Exchange:
 
     def totals(self) -> dict[str, Totals]:
         """Since the first auction, by currency."""
-        return {currency: totals_of(tally) for (currency, end), tally in self.tallies.items() if end == ALL_TIME}
+        return {currency: _totals(tally) for (currency, end), tally in self.tallies.items() if end == ALL_TIME}
 
     def latest_windows(self, count: int) -> list[Window]:
         """The last `count` windows of each currency, oldest first."""
@@ -85,7 +93,7 @@ class Exchange:
 
     def _windows(self, currency: str, wanted_ends: Ints) -> Iterator[Window]:
         ends, all_time = self._pane_ends(currency), self.tallies[currency, ALL_TIME]
-        total = totals_of(all_time)
+        total = _totals(all_time)
         for end in wanted_ends.tolist():
             panes = ends[(ends > end - self._window_ms) & (ends <= end)].tolist()
             tally = list(map(sum, zip(*(self.tallies[currency, pane] for pane in panes), strict=True)))
@@ -95,6 +103,6 @@ class Exchange:
                 currency=currency,
                 window_start=end - self._window_ms,
                 window_end=end,
-                **asdict(totals_of(tally)),
+                **asdict(_totals(tally)),
                 total=total,
             )

@@ -230,9 +230,9 @@ def _take_from_closed_period(book: Book, slot: int, sale: Sale, share: int) -> i
 def _unmeasure(book: Book, slot: int, sale: Sale, taken: int) -> None:
     """The auction now counts with no price, and with what the seller kept."""
     if sale.holdout is not None and len(measures := book.store(slot, MEASURED)):
-        side = int(sale.is_held_out)
-        count_money(measures, sale.holdout, side, sale.price, sale.payout, -1)
-        count_money(measures, sale.holdout, side, 0, sale.payout - taken, 1)
+        side, is_per_thousand = int(sale.is_held_out), int(book.notes["is_per_thousand"][slot])
+        count_money(measures, sale.holdout, side, is_per_thousand, sale.price, sale.payout, -1)
+        count_money(measures, sale.holdout, side, is_per_thousand, 0, sale.payout - taken, 1)
         count_recent(book.accounts["recent"][slot], side, float(taken - sale.price))
         book.replace(slot, MEASURED, measures)
 

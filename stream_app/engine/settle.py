@@ -258,7 +258,7 @@ def _settle_outcome(
         note.replaced |= 1 << MEASURED
         count_auction(measures, account.recent, note.holdout, side)
         if price or payout:
-            count_money(measures, note.holdout, side, price, payout, 1)
+            count_money(measures, note.holdout, side, note.is_per_thousand, price, payout, 1)
             count_recent(account.recent, side, float(price - payout))
 
 

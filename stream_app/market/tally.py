@@ -10,6 +10,7 @@ from stream_app.support.compiled import Ints, Records, inlined, kernel
 SOLD, REVENUE, PAYOUT, BUYER_VALUE = range(4)
 MEASURE_COUNT = 4
 _SHADOWS = ("auctions", *(f"{policy} {measure}" for policy in POLICIES for measure in TOTALS[1:]))
+SHADOW_MONEY = frozenset(at for at in range(1, len(_SHADOWS)) if (at - 1) % MEASURE_COUNT != SOLD)
 # The second is real: the sums of the settlements, in billionths of real money. Then come counts of the auctions that
 # had no shadows, and of those whose shadows had an applied reserve, a bid below it too, or first price.
 ACTUALS = (

@@ -2,6 +2,7 @@
 
 import pytest
 
+from stream_app import Engine
 from stream_app.engine.rules import Rules
 from stream_app.engine.views import Snapshot
 from tests.markets import CLOSE, DAY, HOUR, MONDAY, POLICIES, auction, market, run, settings
@@ -95,3 +96,18 @@ def test_totals_since_the_first_auction_never_add_two_currencies():
     snapshot.update(result.book.export("s"))
     account = snapshot.account("s")
     assert (account.currency, account.all_time_policies["naive"].revenue_micros) == ("USD", 2_000_000)
+
+
+@pytest.mark.parametrize("terms", [{}, {"policy": "adaptive", "learning": "outcomes", "holdout": 0.3}])
+def test_the_exchange_weighs_sellers_by_real_money_whatever_their_unit(terms):
+    def total(unit, scale):
+        engine = Engine({"contract": terms, "sellers": {"small": {"unit": unit}}})
+        for number in range(400):
+            for seller, price in (("large", 3 + number % 2), ("small", scale * (1 + number % 7))):
+                arm = "holdout" if number % 3 == 0 else "lower"
+                bids = [{"buyer": "b", "price": price}]
+                record = {"id": number, "seller": seller, "ts": MONDAY, "bids": bids, "pricing": "first", "arm": arm}
+                metrics = engine.settle([record]).metrics
+        return metrics[-1]["total"]
+
+    assert total("cpm", 1000) == total("each", 1) != total("cpm", 1)

@@ -56,11 +56,13 @@ def count_auction(measures: Ints, recent: Floats, holdout: int, is_held_out: int
 
 
 @inlined
-def count_money(measures: Ints, holdout: int, is_held_out: int, price: int, payout: int, sign: int) -> None:
-    """A `sign` of −1 takes out exactly what +1 put in."""
+def count_money(
+    measures: Ints, holdout: int, is_held_out: int, is_per_thousand: int, price: int, payout: int, sign: int
+) -> None:
+    """As real money, so that sellers with different units add up. A `sign` of −1 takes out exactly what +1 put in."""
     first, weight = is_held_out * _SIDE_SIZE + _FIRST_MOMENT, _weight(holdout, is_held_out)
     for index, amount in enumerate((price - payout, payout, price)):
-        weighted = weight * amount
+        weighted = weight * amount / (1000 if is_per_thousand else 1)
         _add_term(measures[first + 3 * index], weighted, sign)
         _add_term(measures[first + 3 * index + 1], weight * weighted, sign)
         _add_term(measures[first + 3 * index + 2], weighted * weighted, sign)

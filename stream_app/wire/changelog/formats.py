@@ -134,7 +134,11 @@ def migrated(part: str, version: int, rows: Records) -> Records:
 
 
 def migrated_tally(version: int, tally: list[int]) -> list[int]:
-    by_name = dict(zip(TALLIES[version], tally, strict=True))
+    """Before format 3, the rollup's money was in millionths and not billionths."""
+    by_name = {
+        entry: amount * 1000 if version < 3 and not entry.endswith(("auctions", "sold")) else amount
+        for entry, amount in zip(TALLIES[version], tally, strict=True)
+    }
     return [by_name.get(entry, 0) for entry in TALLIES[STATE_FORMAT]]
 
 
