@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stream_app.engine.billing import apply_terms, close_periods, cross_periods, move_to_next_period, periods_to_close
-from stream_app.engine.contracts import add_order, next_contract
+from stream_app.engine.contracts import add_order, next_contract, orders_of
 from stream_app.engine.exchange import contributions_of
 from stream_app.engine.guards import guard_rejection, remember_id, repeat_verdict
 from stream_app.engine.inputs import Adjustment, Close, ContractOrder, Order, Reversal, Sale, SellerOrder, Shrink
@@ -78,7 +78,8 @@ def _contract(order: ContractOrder, at: Place) -> None:
         account["terms_as_of"] = now
     elif not book.ledgers["sold"][slot, LIVE] and not account["period_sums"].any():
         (terms,), dates = book.terms_at(slots), [max(account["period_start"], min(now, account["period_end"] - 1))]
-        changed = apply_terms(book, slots, np.array([account["clock"]]), dates, terms.time_zone)[0]
+        if orders_of(book, slot)[0].starts <= dates[0]:  # a changed file alone waits for the next period
+            changed = apply_terms(book, slots, np.array([account["clock"]]), dates, terms.time_zone)[0]
     if changed:
         at.outcome.models.append((at.row, announce_models(book, slots)[0]))
     _remember(order, book, slot)

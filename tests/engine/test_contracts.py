@@ -185,3 +185,9 @@ def test_a_second_close_does_not_push_a_seller_further_into_the_future():
     close = CLOSE | {"at": MONDAY}
     result = run([each for n in range(4) for each in (auction(n), close)])
     assert [each["period"] for each in result.auctions] == ["2026-01", *["2026-02"] * 3]
+
+
+def test_a_coming_order_does_not_bring_a_changed_file_into_the_open_period():
+    result = run([auction(1)]).restart(contract={"alpha": 0.3})
+    result.feed([contract("c", "2026-03-01", policy="refund"), sale(2, MONDAY), sale(3, FEBRUARY)])
+    assert [each["alpha"] for each in result.auctions] == [0.2, 0.2, 0.3]
