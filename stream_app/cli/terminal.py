@@ -20,8 +20,8 @@ def notify(message: str) -> None:
 
 
 @contextmanager
-def progress_bar(label: str, total: float = 1) -> Iterator[Callable[[float], None]]:
-    """Yields a function to call with how much of `total` is done."""
+def progress_bar(label: str, total: float | None = 1) -> Iterator[Callable[[float], None]]:
+    """Yields a function to call with how much of `total` is done, if that is known."""
     columns = TextColumn(label, markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
     with Progress(*columns, console=notices, transient=True, disable=not notices.is_terminal) as progress:
         task = progress.add_task(label, total=total)
