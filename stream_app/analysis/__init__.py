@@ -1,1 +1,1 @@
-"""Backtests, audits and statements."""
+"""Backtests, audits, statements and the payout run."""

@@ -1,7 +1,7 @@
 """Statements as CSV, and their amounts as exact decimals."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import TextIO
 
@@ -17,25 +17,24 @@ def amount(micros: int, cpm: bool) -> Decimal:
 
 def unit(statement: Statement, cpm: bool) -> str:
     if cpm:
-        return f"{statement.currency}, from prices per thousand"
-    return f"{statement.currency} as quoted (CPM is per thousand)"
+        return f"{statement.terms.currency}, from prices per thousand"
+    return f"{statement.terms.currency} as quoted (CPM is per thousand)"
 
 
-def write_csv(statements: Sequence[Statement], out: TextIO, cpm: bool) -> None:
-    rows = [{name: _cell(value) for name, value in _row(statement, cpm).items()} for statement in statements]
-    writer = csv.DictWriter(out, rows[0])
+def write_csv(headers: Sequence[str], rows: Iterable[Mapping[str, object]], out: TextIO) -> None:
+    writer = csv.DictWriter(out, headers)
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
 
 
-def _row(statement: Statement, cpm: bool) -> dict[str, object]:
+def statement_row(statement: Statement, cpm: bool) -> dict[str, object]:
     row: dict[str, object] = {
         "seller": statement.seller,
         "period": statement.period,
         "status": "closed" if statement.closed else "open",
-        "policy": statement.policy,
-        "alpha": Decimal(repr(statement.alpha)),
-        "currency": statement.currency,
+        "policy": statement.terms.policy,
+        "alpha": Decimal(repr(statement.terms.alpha)),
+        "currency": statement.terms.currency,
         "unit": unit(statement, cpm),
         "auctions": statement.auctions,
         "sales": statement.sales,
@@ -45,6 +44,9 @@ def _row(statement: Statement, cpm: bool) -> dict[str, object]:
     for name, promise in (("cost", statement.cost_promise), ("share", statement.share_promise)):
         row |= {f"{name}_promised": amount(promise.micros, cpm), f"{name}_when": promise.when}
         row[f"{name}_state"] = promise.state
+    row |= {"reversals": statement.reversals, "adjustments": statement.adjustments}
+    for name in ("reversed_revenue", "taken_back", "adjusted", "delivered"):
+        row[name] = amount(getattr(statement, name), cpm)
     return row
 
 
