@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, Protocol
 
@@ -46,6 +46,25 @@ class Pace:
         return np.asarray(np.maximum(by_rate, elapsed_ms / 1000 / (self.speed or np.inf)))
 
 
+@dataclass
+class Extent:
+    """A log's sellers and its last time."""
+
+    sellers: set[str] = field(default_factory=set)
+    last_ts: int | None = None
+
+    def noting(self, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+        for chunk in chunks:
+            self.sellers.update(chunk.sellers.distinct[0])
+            self.last_ts = max(self.last_ts or 0, int(chunk.times.max(initial=0)))
+            yield chunk
+
+    @property
+    def close_of_others(self) -> Close:
+        """It counts at the log's own time, so an old log closes no period that a live seller has yet to reach."""
+        return Close(at=self.last_ts)
+
+
 async def replay_log(
     deployment: Deployment,
     chunks: Iterable[Chunk],
@@ -53,17 +72,21 @@ async def replay_log(
     pace: Pace,
     close: bool,
     on_progress: Callable[[int], None],
+    close_others: bool = True,
 ) -> None:
-    topics = await provision(deployment, [Topic.AUCTIONS, Topic.REJECTED])
+    """`close` closes the periods of the log's sellers, and with `close_others` those of all other sellers too."""
+    topics, extent = await provision(deployment, [Topic.AUCTIONS, Topic.REJECTED]), Extent()
     async with open_producer(deployment) as producer:
         sender = Sender(topics, producer)
         # Rows that could not be read never become input, so their file and line are reported from here.
         while some := list(islice(rejections, _REJECTIONS_PER_SEND)):
             (outbox := Outbox(topics)).add_json(Topic.REJECTED, 0, some)
             await sender.deliver(outbox)
-        await _send_at_pace(sender, chunks, pace, on_progress)
+        await _send_at_pace(sender, extent.noting(chunks) if close else chunks, pace, on_progress)
         if close:
-            await sender.send_to_every_partition(Close())
+            await sender.send_for_sellers(Close(), extent.sellers)
+        if close and close_others:
+            await sender.send_to_every_partition(extent.close_of_others)
 
 
 async def _send_at_pace(

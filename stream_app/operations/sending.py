@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Iterable
-from itertools import islice
+from itertools import groupby, islice
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from stream_app.kafka.topics import partition_of
 from stream_app.kafka.transaction import Outbox
 from stream_app.support.packed import Packed, pack
 from stream_app.support.texts import Texts
-from stream_app.wire.output.orders import close_record
+from stream_app.wire.output.orders import close_record, close_records
 from stream_app.worker.deployment import Deployment
 from stream_app.worker.topics import Topic, Topics, provision
 
@@ -42,6 +42,14 @@ class Sender:
         outbox = Outbox(self.topics)
         for partition in range(self.topics.input_partitions):
             outbox.add(Topic.AUCTIONS, partition, pack([b""]), pack([close_record(order)]))
+        await self.deliver(outbox)
+
+    async def send_for_sellers(self, order: Close, sellers: Iterable[str]) -> None:
+        """A close order is not forwarded, so each partition gets the names of its own."""
+        outbox = Outbox(self.topics)
+        for partition, own in groupby(sorted(sellers, key=self.partition_of), self.partition_of):
+            records = close_records(order, sorted(own))
+            outbox.add(Topic.AUCTIONS, partition, pack([b""] * len(records)), pack(records))
         await self.deliver(outbox)
 
     def partition_of(self, seller: str) -> int:

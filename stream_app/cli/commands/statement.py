@@ -1,6 +1,7 @@
 """revshare statement"""
 
 import sys
+from datetime import date
 from decimal import Decimal
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,37 +9,80 @@ from rich import box
 from rich.table import Table
 from typer import Argument, Option
 
-from stream_app.cli.commands.audit import SettlementsFile, visit_settlements
 from stream_app.cli.options import Broker, ConfigFile, TopicPrefix
+from stream_app.cli.settlement_options import (
+    AllowRepeatedIds,
+    FallbackUnit,
+    SettlementsPath,
+    note,
+    settlements_source,
+    stated_units,
+)
 from stream_app.cli.terminal import printable, results
+from stream_app.support.errors import UsageError
 
 if TYPE_CHECKING:
+    from stream_app.analysis.payouts import Units
     from stream_app.analysis.statement import Statement
 
 
 def statement(
     seller: Annotated[str, Argument(metavar="SELLER", help="The seller's name, exactly as in its auctions.")],
-    file: SettlementsFile = None,
+    file: SettlementsPath = None,
     period: Annotated[str | None, Option(help="Such as 2026-01, 2026-W02 or 2026-01-05. Default: every one.")] = None,
     csv: Annotated[bool, Option("--csv", help="Print CSV, with one row for each period.")] = False,
-    cpm: Annotated[bool, Option("--cpm", help="Prices are per thousand: divide the amounts by 1,000.")] = False,
+    html: Annotated[
+        bool, Option("--html", help="Print a page for the seller. payouts --statements writes all.")
+    ] = False,
+    cpm: Annotated[bool, Option("--cpm", help="Divide the amounts by 1,000, whatever unit the records state.")] = False,
+    unit: FallbackUnit = None,
+    allow_repeated_ids: AllowRepeatedIds = False,
     broker: Broker = None,
     topic_prefix: TopicPrefix = None,
     config: ConfigFile = None,
 ) -> None:
     """Show what a seller sold and was paid, and each promise beside what was delivered."""
+    from stream_app.analysis.audit.run import Audit
     from stream_app.analysis.statement import StatementReader
-    from stream_app.analysis.statement_csv import write_csv
 
-    reader = StatementReader(seller)
-    visit_settlements(reader.read, file, broker, topic_prefix, config)
-    statements = reader.statements(period)
+    if html and (csv or cpm):
+        raise UsageError("--html shows what payouts pays, so it takes neither --csv nor --cpm; see --unit")
+    with settlements_source(file, broker, topic_prefix, config) as (source, rules):
+        if html:
+            audit = Audit(source, rules, note, (date.max, date.max), allow_repeated_ids=allow_repeated_ids, only=seller)
+            statements = audit.run().statements().get(seller, [])
+        else:
+            source.each_entry((reader := StatementReader(seller)).take)
+            statements = reader.statements(period)
+    with stated_units(unit, rules) as units:
+        if html:
+            _print_page(seller, statements, period, units)
+        else:
+            _print_all([(each, cpm or units.is_per_thousand(each)) for each in statements], csv)
+
+
+def _print_page(seller: str, statements: "list[Statement]", period: str | None, units: "Units") -> None:
+    from stream_app.analysis.payouts import sellers_payouts
+    from stream_app.analysis.statement import chosen
+    from stream_app.analysis.statement_html import render_statements
+
+    pages = [
+        (each, sellers_payouts(statements, each.period, units) if each.closed else [])
+        for each in chosen(seller, statements, period)
+    ]
+    sys.stdout.buffer.write(render_statements(pages, units).encode())
+
+
+def _print_all(statements: "list[tuple[Statement, bool]]", csv: bool) -> None:
+    from stream_app.analysis.statement_csv import statement_row, write_csv
+
     if csv:
-        write_csv(statements, sys.stdout, cpm)
+        rows = [statement_row(*each) for each in statements]
+        write_csv(list(rows[0]), rows, sys.stdout)
         return
     for index, each in enumerate(statements):
         results.line(1 if index else 0)
-        _print(each, cpm)
+        _print(*each)
 
 
 def _print(statement: "Statement", cpm: bool) -> None:
@@ -48,21 +92,30 @@ def _print(statement: "Statement", cpm: bool) -> None:
         return f"{amount(micros, cpm):,f}"
 
     heading = f"{statement.seller}, period {statement.period} ({'closed' if statement.closed else 'open'})"
-    terms = f"Policy {statement.policy}, α = {Decimal(repr(statement.alpha)):f}. Amounts in {unit(statement, cpm)}."
+    policy, alpha = statement.terms.policy, Decimal(repr(statement.terms.alpha))
+    terms = f"Policy {policy}, α = {alpha:f}. Amounts in {unit(statement, cpm)}."
     results.print(printable(heading), printable(terms), "", sep="\n", soft_wrap=True)
 
     totals = _table("total", "amount", show_header=False)
     totals.add_row("Auctions", f"{statement.auctions:,}")
     totals.add_row("Sales", f"{statement.sales:,}")
+    if statement.reversals:
+        totals.add_row("Reversals", f"{statement.reversals:,}")
+        totals.add_row("Revenue of sales", money(statement.sales_revenue))
+        totals.add_row("Revenue reversed", money(-statement.reversed_revenue))
     totals.add_row("Revenue", money(statement.revenue))
     totals.add_row("Payouts on sales", money(statement.payouts))
     totals.add_row("Refund", money(statement.refund) if statement.closed else "at the close")
+    if statement.reversals:
+        totals.add_row("Taken back", money(-statement.taken_back))
+    if statement.adjustments:
+        totals.add_row("Adjustments", money(statement.adjusted))
     totals.add_row("Paid to the seller", money(statement.paid))
     totals.add_row("Exchange's fee", money(statement.fee))
 
     promises = _table("Promise", "at least", "delivered", "state")
     for name, promise in (("Cost", statement.cost_promise), ("Share", statement.share_promise)):
-        promises.add_row(f"{name}, {promise.when}", money(promise.micros), money(statement.paid), promise.state)
+        promises.add_row(f"{name}, {promise.when}", money(promise.micros), money(statement.delivered), promise.state)
     results.print(totals, "", promises)
 
 

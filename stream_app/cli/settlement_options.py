@@ -1,0 +1,103 @@
+"""What the commands that read settlements or send orders have in common."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from typer import Argument, BadParameter, Option
+
+from stream_app.cli.terminal import notify, progress_bar
+from stream_app.support.errors import RevshareError, UsageError
+
+if TYPE_CHECKING:
+    from stream_app.analysis.payouts import Units
+    from stream_app.engine.rules import Rules
+    from stream_app.operations.answers import Delivery
+    from stream_app.settlements.source import Source
+
+UNANSWERED = "no worker was seen to take what was sent; it waits on the topic, and any fault goes to the rejected topic"
+
+
+def _day(text: str) -> date:
+    try:
+        return date.fromisoformat(text)
+    except ValueError:
+        raise BadParameter("should be a date such as 2026-02-01") from None
+
+
+def day_option(help: str) -> object:
+    return Option(metavar="DATE", parser=_day, help=help)
+
+
+SettlementsPath = Annotated[
+    Path | None,
+    Argument(
+        metavar="[SETTLEMENTS]",
+        help="A settlements.jsonl, its folder, or an archive, which the topic can follow. Leave out to read the topic.",
+    ),
+]
+TermsSince = Annotated[date | None, day_option("Compare with the contracts of --config only periods from this day on.")]
+OrdersFile = Annotated[
+    Path | None, Option(metavar="FILE", help="Contract orders to compare with, as JSON Lines. Default: the workers'.")
+]
+AllowRepeatedIds = Annotated[
+    bool, Option("--allow-repeated-ids", help="Pass an id that was settled twice, once that has been made good.")
+]
+FallbackUnit = Annotated[
+    Literal["each", "cpm"] | None,
+    Option(metavar="each|cpm", help="The unit of older records, which state none. Default: as --config states."),
+]
+
+
+@contextmanager
+def settlements_source(
+    path: Path | None, broker: str | None, topic_prefix: str | None, config: Path | None
+) -> "Iterator[tuple[Source, Rules]]":
+    """Behind a progress bar. The topic is read if a broker is named anywhere, unless the path is a plain file."""
+    from stream_app.cli.config import load_config
+    from stream_app.settlements.source import Source, is_archive
+
+    rules, deployment = load_config(config, broker=broker, topic_prefix=topic_prefix)
+    reads_topic = "broker" in deployment.model_fields_set and (not path or is_archive(path))
+    if path and not reads_topic and (broker or topic_prefix):
+        raise UsageError(
+            f"give either {path} or --broker and --topic-prefix; only an archive can be followed by the topic"
+        )
+    if not path and not reads_topic:
+        raise UsageError("give a settlements file, or --broker HOST:PORT to read the topic")
+    with progress_bar("Reading", 1 if path else None) as advance:
+        yield Source(path, deployment if reads_topic else None, advance), rules
+
+
+def note(message: str) -> None:
+    notify(f"note: {message}")
+
+
+@contextmanager
+def stated_units(flag: Literal["each", "cpm"] | None, rules: "Rules") -> "Iterator[Units]":
+    """A contract's default does not count: a file from before there were units would pay 1,000 times too much."""
+    from stream_app.analysis.payouts import Units
+
+    def fallback(seller: str) -> Literal["each", "cpm"] | None:
+        contract = rules.contract_of(seller)
+        return flag or (contract.unit if "unit" in contract.model_fields_set else None)
+
+    yield (units := Units(fallback))
+    for unit, count in Counter(units.assumed.values()).items():
+        note(
+            f"periods whose records state no unit, read as {unit} as {'--unit' if flag else '--config'} says: {count:,}"
+        )
+
+
+def report_delivery(delivery: "Delivery", failure: str | None = None) -> None:
+    """With `failure`, a rejection is an error that says so."""
+    if delivery.rejected is None:
+        note(UNANSWERED)
+    elif delivery.rejected:
+        reasons = "; ".join(f"{count:,} as {reason}: {first}" for reason, (count, first) in delivery.rejected.items())
+        if failure:
+            raise RevshareError(f"{failure}: {reasons}")
+        note(f"the workers rejected {reasons}")
