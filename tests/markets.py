@@ -158,6 +158,11 @@ def eventful_market(seed, count=600, **config):
     return [*log, CLOSE], result
 
 
+def as_released(settlement):
+    """As the release before there were units would have written it."""
+    return {name: value for name, value in settlement.items() if name not in ("unit", "mu")}
+
+
 def command(capsys, *arguments):
     """Run `revshare` in this process. Returns its exit status, standard output and standard error."""
     with pytest.raises(SystemExit) as ended:
@@ -166,7 +171,7 @@ def command(capsys, *arguments):
 
 
 async def publish_settlements(broker, prefix, committed, aborted=()):
-    """Create the settlements topic and write to it in transactions, as a worker does."""
+    """Write to the settlements topic in transactions, as a worker does. It is created if need be."""
     deployment, topic = Deployment(broker=broker), f"{prefix}.settlements"
     async with open_admin(deployment) as admin:
         await admin.create_topics([NewTopic(topic, 3, 1)])

@@ -43,8 +43,9 @@ TermsSince = Annotated[date | None, day_option("Compare with the contracts of --
 OrdersFile = Annotated[
     Path | None, Option(metavar="FILE", help="Contract orders to compare with, as JSON Lines. Default: the workers'.")
 ]
-AllowRepeatedIds = Annotated[
-    bool, Option("--allow-repeated-ids", help="Pass an id that was settled twice, once that has been made good.")
+Excused = Annotated[
+    list[str] | None,
+    Option(metavar="SELLER", help="Pass its repeated ids and untrue reversals, once they are made good. Repeatable."),
 ]
 FallbackUnit = Annotated[
     Literal["each", "cpm"] | None,

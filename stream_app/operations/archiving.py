@@ -27,7 +27,7 @@ from stream_app.support.errors import RevshareError
 from stream_app.worker.deployment import Deployment
 from stream_app.worker.topics import Topic
 
-STEP_BYTES = 96 * 2**20  # in memory, for the writer and for a reader
+STEP_BYTES = 64 * 2**20  # in memory, for the writer and for a reader
 _LOCK, _UNFINISHED = "_lock", "_unfinished"
 _NO_PERIOD = "unreadable"
 

@@ -1,7 +1,6 @@
 """The sellers' accounts as the workers have stored them, read without a worker."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 
 from aiokafka.errors import KafkaError
 
@@ -51,6 +50,6 @@ async def stored_accounts(deployment: Deployment, rules: Rules) -> dict[str, Sel
     return {account.seller: account for pieces in state for account in _accounts_in(pieces, rules)}
 
 
-def _accounts_in(pieces: list[Piece], rules: Rules) -> Iterator[SellerAccount]:
+def _accounts_in(pieces: list[Piece], rules: Rules) -> list[SellerAccount]:
     (snapshot := Snapshot(rules)).update(pieces)
-    return map(snapshot.account, list(snapshot.names_after("")))
+    return snapshot.accounts(list(snapshot.names_after("")))

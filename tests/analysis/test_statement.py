@@ -5,8 +5,9 @@ import pytest
 
 from stream_app.analysis.statement import StatementReader
 from stream_app.analysis.statement_csv import amount
+from stream_app.settlements.records import read_entry
 from stream_app.support.errors import RevshareError
-from tests.markets import CLOSE, POLICIES, auction, market, run, settings
+from tests.markets import CLOSE, POLICIES, auction, eventful_market, market, order, run, settings
 
 
 @pytest.fixture(scope="module")
@@ -14,17 +15,22 @@ def result():
     return run([*market(1, applied=0.2, late=0.05), CLOSE], **settings(alpha=0.137))
 
 
+@pytest.fixture(scope="module")
+def eventful():
+    return eventful_market(1, **settings(alpha=0.137))[1]
+
+
 def statements(records, seller, period=None):
     reader = StatementReader(seller)
     for record in records:
-        reader.read(json.dumps(record).encode())
+        reader.take(read_entry(value := json.dumps(record).encode()), value)
     return reader.statements(period)
 
 
 @pytest.mark.parametrize("seller", POLICIES)
-def test_a_statement_agrees_with_its_close_and_keeps_its_promises(result, seller):
-    closes = [close for close in result.closes if close["seller"] == seller]
-    for statement, close in zip(statements(result.settlements, seller), closes, strict=True):
+def test_a_statement_agrees_with_its_close_and_keeps_its_promises(eventful, seller):
+    closes = [close for close in eventful.closes if close["seller"] == seller]
+    for statement, close in zip(statements(eventful.settlements, seller), closes, strict=True):
         cost, share = statement.cost_promise, statement.share_promise
         totals = [close[f"total_{name}_micros"] for name in ("revenue", "payout", "fee", "cost", "share")]
         assert [statement.revenue, statement.paid, statement.fee, cost.micros, share.micros] == totals
@@ -61,6 +67,12 @@ def test_a_promise_is_judged_at_the_pace_that_its_policy_sets(policy, payouts, s
 def test_a_period_with_a_lost_or_repeated_record_gets_no_statement(result, damaged):
     with pytest.raises(RevshareError, match="period 2026-01-05 are missing or repeated"):
         statements(damaged(result.of("hybrid")), "hybrid")
+
+
+def test_a_period_that_has_lost_its_opening_adjustment_gets_no_statement():
+    _, *rest = run([order("adjustment", "j", amount=5), auction(1, 2), CLOSE]).settlements
+    with pytest.raises(RevshareError, match="missing or repeated"):
+        statements(rest, "s")
 
 
 def test_amounts_in_two_currencies_are_not_added(result):

@@ -1,10 +1,12 @@
 import asyncio
 import csv
+import html
 import io
+import re
 
 import pytest
 
-from tests.markets import CLOSE, DAY, MONDAY, auction, command, publish_settlements, run
+from tests.markets import CLOSE, DAY, MONDAY, as_lines, auction, command, order, publish_settlements, reversal, run
 
 NAMES = ["=1+1", "a/b", "[red]", "<script>", ":smile:", 'a,"b"\nc', "\x1b[2J", " @x"]
 
@@ -69,3 +71,52 @@ def test_an_unknown_seller_fails_with_one_line(file, capsys):
 def test_the_topic_gives_the_same_statement_as_the_file(broker, prefix, file, values, capsys):
     asyncio.run(publish_settlements(broker, prefix, values, aborted=values[:2]))
     assert rows(capsys, "s", "--broker", broker, "--topic-prefix", prefix) == rows(capsys, "s", file) != []
+
+
+@pytest.fixture
+def corrected(tmp_path):
+    """Prices per thousand. In January two sales; in February the reversal of one, an adjustment and a third sale."""
+    february = MONDAY + 30 * DAY
+    result = run([auction("<i>", 2005, 2005), auction(2, 1000, 1000)], contract={"unit": "cpm", "minimum_payout": 2})
+    adjustment = order("adjustment", "j", ts=february, amount=-500) | {"reason": "<script>alert(1)</script>"}
+    result.feed([reversal(result.settlements[0], february), adjustment, auction(3, 5000, 5000, ts=february), CLOSE])
+    (tmp_path / "settlements.jsonl").write_bytes(as_lines(result.settlements))
+    return tmp_path
+
+
+@pytest.mark.parametrize("flags", [[], ["--cpm"]])
+def test_the_records_unit_is_applied_once_and_orders_count_in_what_is_paid(corrected, capsys, flags):
+    row = rows(capsys, "s", corrected, *flags)[1]
+    names = ("revenue", "payouts", "taken_back", "adjusted", "paid", "fee", "delivered", "share_promised")
+    assert [float(row[name]) for name in names] == [2.995, 4, 1.604, -0.5, 1.896, 1.099, 4, 4]
+    lines = {" ".join(line.split()) for line in command(capsys, "statement", "s", corrected, *flags)[1].splitlines()}
+    assert {"Taken back -1.604000000", "Adjustments -0.500000000", "Paid to the seller 1.896000000"} <= lines
+
+
+def test_the_page_has_the_payment_the_carry_and_each_order_as_text(corrected, capsys):
+    status, page, _ = command(capsys, "statement", "s", corrected, "--period", "2026-02", "--html")
+    text = " ".join(html.unescape(re.sub("</?span[^>]*>", "", page).replace("<", " <")).split())
+    text = " ".join(re.sub("<(?!/?script|i>)[^>]*>", "", text).split())
+    assert (status, "<script" in page, "<i>" in page) == (0, False, False)
+    for expected in (
+        "Carried from earlier periods 0.004 Earned 1.896 To be paid 0.00 Carried to the next period 1.90",
+        "minimum payout of 2.00",
+        "80% of the revenue, at every moment 4.00 4.00 kept",
+        "a test <i> 2026-01 1 1.604 1.604",
+        "<script>alert(1)</script> j −0.50",
+    ):
+        assert expected in text
+
+
+def test_the_payout_run_writes_the_same_page_for_every_seller_inside_its_folder(file, tmp_path, capsys):
+    assert command(capsys, "payouts", file, "--period", "2026-01-05", "--statements", tmp_path / "pages")[0] == 0
+    pages = [command(capsys, "statement", name, file, "--period", "2026-01-05", "--html")[1] for name in ["s", *NAMES]]
+    assert sorted(path.read_text(encoding="utf-8") for path in (tmp_path / "pages").iterdir()) == sorted(pages)
+
+
+def test_an_open_periods_page_pays_nothing_and_a_seller_that_fails_the_audit_has_none(file, values, capsys):
+    file.write_bytes(values[0])
+    _, page, _ = command(capsys, "statement", "s", file, "--html")
+    assert ("still open" in page, "To be paid" in page) == (True, False)
+    file.write_bytes(values[0].replace(b'"bank_micros":0', b'"bank_micros":1'))
+    assert command(capsys, "statement", "s", file, "--html")[:2] == (1, "")

@@ -1,7 +1,8 @@
 """Takes the settlements one at a time, and keeps each seller's sequence of periods."""
 
 from bisect import bisect_right
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import nullcontext, suppress
 from operator import attrgetter
 from typing import TYPE_CHECKING
 
@@ -23,6 +24,8 @@ from stream_app.settlements.records import (
 if TYPE_CHECKING:
     from stream_app.engine.views import SellerAccount
 
+_ADJUSTMENT = "\udcff"  # starts no auction's id, so an adjustment may have the same
+
 
 class _Seller:
     __slots__ = ("has_failed", "ids", "open", "periods", "sales", "seq", "stored")
@@ -38,7 +41,8 @@ class Auditor:
     """Feed it each seller's records in order, from `seq` 1. Sellers may interleave.
 
     `stored` are the workers' accounts, from before the records were read. After a seller's first failure, its other
-    records are passed over. With `only`, so are those of all other sellers.
+    records are passed over. With `only`, so are those of all other sellers. Those who are `excused` pass with the two
+    faults that input can cause and no worker can see: an id that it has forgotten, and a reversal of an untrue sale.
     """
 
     def __init__(
@@ -46,11 +50,11 @@ class Auditor:
         contracts: Contracts | None = None,
         stored: "Mapping[str, SellerAccount] | None" = None,
         *,
-        allow_repeated_ids: bool = False,
+        excused: Collection[str] = (),
         only: str | None = None,
     ) -> None:
         self._contracts, self._stored = contracts, stored or {}
-        self._allow_repeated_ids, self._only = allow_repeated_ids, only
+        self._excused, self._only = excused, only
         self._sellers: dict[str, _Seller] = {}
 
     @property
@@ -153,7 +157,7 @@ class Auditor:
         return seller.open
 
     def _check_auction(self, seller: _Seller, period: PeriodAudit, auction: AuctionEntry) -> None:
-        if not self._allow_repeated_ids and not seller.ids.add(auction.id):
+        if not seller.ids.add(auction.id) and auction.seller not in self._excused:
             raise Broken(f"id {auction.id!r} is settled twice")
         if auction.sold:
             period.check_sale(auction)
@@ -165,12 +169,14 @@ class Auditor:
 
     def _check_correction(self, seller: _Seller, entry: ReversalEntry | AdjustmentEntry) -> None:
         if isinstance(entry, ReversalEntry):
-            seller.sales.reverse(entry)
-            own = bisect_right(seller.periods, entry.sale_seq, key=attrgetter("first_seq")) - 1
-            seller.periods[own].check_reversal(entry)
+            own = seller.periods[bisect_right(seller.periods, entry.sale_seq, key=attrgetter("first_seq")) - 1]
+            with suppress(Broken) if entry.seller in self._excused else nullcontext():
+                seller.sales.reverse(entry)
+                own.check_reversal(entry)
+            own.note_reversal(entry)
         elif entry.price_micros or not entry.reason:
             raise Broken("an adjustment has a price, or no reason")
-        elif not self._allow_repeated_ids and not seller.ids.add(f"\udcff{entry.id}"):  # no auction's id is like it
+        elif not seller.ids.add(_ADJUSTMENT + entry.id) and entry.seller not in self._excused:
             raise Broken(f"the adjustment {entry.id!r} is settled twice")
         seller.sales.add_other()
 

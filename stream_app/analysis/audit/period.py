@@ -63,9 +63,12 @@ class PeriodAudit:
         due = payout if terms.policy == "refund" and not own.closed else max(0, min(payout, own.delivered - others))
         if taken != due and not (own.closed and taken == _surely_spare(terms.policy, payout, cost, share)):
             raise Broken(f"the reversal takes back {taken}, but the records of period {terms.period} give {due}")
-        if own.closed:
-            self._cost_released += cost - taken
-            self._share_released += share - taken
+
+    def note_reversal(self, reversal: ReversalEntry) -> None:
+        """A closed period's statement stays as it was, but the next reversal has to know of this one."""
+        if self.statement.closed:
+            self._cost_released += reversal.sale_cost_micros + reversal.payout_micros
+            self._share_released += reversal.sale_share_micros + reversal.payout_micros
 
     def check_close(self, close: CloseEntry) -> None:
         own = self.statement

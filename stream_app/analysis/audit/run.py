@@ -3,7 +3,7 @@
 import asyncio
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from itertools import repeat
@@ -40,7 +40,7 @@ class Audit:
     note: Callable[[str], None]
     filed_for: tuple[date, date] = (date.min, date.max)
     orders_file: Path | None = None
-    allow_repeated_ids: bool = False
+    excused: Collection[str] = ()
     only: str | None = None
 
     def run(self, on_failure: Callable[[AuditFailure], None] = _stop) -> Auditor:
@@ -48,7 +48,7 @@ class Audit:
         deployment = self.source.deployment
         stored = self._stored_accounts(deployment) if deployment else None  # first, as a live worker moves on
         contracts = self._contracts(stored)
-        auditor = Auditor(contracts, stored, allow_repeated_ids=self.allow_repeated_ids, only=self.only)
+        auditor = Auditor(contracts, stored, excused=self.excused, only=self.only)
 
         def visit(stretch: Stretch) -> None:
             for row, (value, key) in enumerate(zip(stretch.values, stretch.keys or repeat(None), strict=False)):

@@ -4,7 +4,7 @@ from datetime import date
 
 from stream_app.cli.options import Broker, ConfigFile, TopicPrefix
 from stream_app.cli.settlement_options import (
-    AllowRepeatedIds,
+    Excused,
     OrdersFile,
     SettlementsPath,
     TermsSince,
@@ -24,7 +24,7 @@ def audit(
     config: ConfigFile = None,
     terms_since: TermsSince = None,
     orders: OrdersFile = None,
-    allow_repeated_ids: AllowRepeatedIds = False,
+    excuse: Excused = None,
 ) -> None:
     """Re-check every guarantee from the settlements. If one fails, print the first offending record and exit 1."""
     from stream_app.analysis.audit import AuditFailure
@@ -32,7 +32,7 @@ def audit(
 
     try:
         with settlements_source(file, broker, topic_prefix, config) as (source, rules):
-            auditor = Audit(source, rules, note, (terms_since or date.min, date.max), orders, allow_repeated_ids).run()
+            auditor = Audit(source, rules, note, (terms_since or date.min, date.max), orders, excuse or ()).run()
     except AuditFailure as failure:
         if failure.record:
             results.print(printable(failure.record[:_SHOWN_BYTES].decode(errors="replace")), soft_wrap=True)

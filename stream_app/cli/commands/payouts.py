@@ -12,7 +12,7 @@ from typer import Option
 from stream_app.cli.columns import print_columns
 from stream_app.cli.options import Broker, ConfigFile, TopicPrefix
 from stream_app.cli.settlement_options import (
-    AllowRepeatedIds,
+    Excused,
     FallbackUnit,
     OrdersFile,
     SettlementsPath,
@@ -42,7 +42,7 @@ def payouts(
     config: ConfigFile = None,
     terms_since: TermsSince = None,
     orders: OrdersFile = None,
-    allow_repeated_ids: AllowRepeatedIds = False,
+    excuse: Excused = None,
 ) -> None:
     """Audit the settlements, and give what to pay each seller for a period. Exits 1 if it refuses any seller."""
     from stream_app.analysis.audit.run import Audit
@@ -58,7 +58,7 @@ def payouts(
 
     with settlements_source(file, broker, topic_prefix, config) as (source, rules):
         filed_for = (terms_since, date.max) if terms_since else (first_day, first_day)
-        auditor = Audit(source, rules, note, filed_for, orders, allow_repeated_ids).run(set_aside)
+        auditor = Audit(source, rules, note, filed_for, orders, excuse or ()).run(set_aside)
     passed = {seller: own for seller, own in auditor.statements().items() if seller not in failed}
     if not failed:
         require_period(passed, period)

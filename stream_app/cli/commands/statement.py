@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from stream_app.cli.options import Broker, ConfigFile, TopicPrefix
 from stream_app.cli.settlement_options import (
-    AllowRepeatedIds,
+    Excused,
     FallbackUnit,
     SettlementsPath,
     note,
@@ -36,7 +36,7 @@ def statement(
     ] = False,
     cpm: Annotated[bool, Option("--cpm", help="Divide the amounts by 1,000, whatever unit the records state.")] = False,
     unit: FallbackUnit = None,
-    allow_repeated_ids: AllowRepeatedIds = False,
+    excuse: Excused = None,
     broker: Broker = None,
     topic_prefix: TopicPrefix = None,
     config: ConfigFile = None,
@@ -49,7 +49,7 @@ def statement(
         raise UsageError("--html shows what payouts pays, so it takes neither --csv nor --cpm; see --unit")
     with settlements_source(file, broker, topic_prefix, config) as (source, rules):
         if html:
-            audit = Audit(source, rules, note, (date.max, date.max), allow_repeated_ids=allow_repeated_ids, only=seller)
+            audit = Audit(source, rules, note, (date.max, date.max), excused=excuse or (), only=seller)
             statements = audit.run().statements().get(seller, [])
         else:
             source.each_entry((reader := StatementReader(seller)).take)

@@ -1,0 +1,23 @@
+import re
+import shlex
+from pathlib import Path
+
+PAGE = (Path(__file__).parents[2] / "docs" / "month-end.md").read_text(encoding="utf-8")
+
+
+def without_timing(text):
+    return re.sub(r"in [0-9.]+ s\b", "", text)
+
+
+async def test_the_manuals_commands_print_what_is_shown(exchange, revshare):
+    files = dict(re.findall(r"^`(\S+)`:\n\n```\w+\n(.*?)```", PAGE, re.DOTALL | re.MULTILINE))
+    exchange.configure(files.pop("revshare.toml"))
+    for name, text in files.items():
+        Path(name).write_text(text)
+    steps = "".join(re.findall("```console\n(.*?)```", PAGE, re.DOTALL)).split("$ revshare ")[1:]
+    async with exchange.worker():
+        for typed, _, shown in (step.partition("\n") for step in steps):
+            status, out, err = await revshare(*shlex.split(typed))
+            assert (status, without_timing(out), err) == (0, without_timing(shown), "")
+            await exchange.caught_up()
+    assert len(list(Path("statements").iterdir())) == 2
