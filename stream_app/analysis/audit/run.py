@@ -12,10 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 from stream_app.analysis.audit.auditor import Auditor
 from stream_app.analysis.audit.contracts import AgreedOrder, Contracts
+from stream_app.engine.inputs import ContractOrder
+from stream_app.engine.rejections import Rejection
 from stream_app.engine.rules import Contract, Rules
 from stream_app.settlements.files import file_stretches
 from stream_app.settlements.records import AuditFailure, Stretch
 from stream_app.settlements.source import Source
+from stream_app.support.clock import now_ms
 
 if TYPE_CHECKING:
     from stream_app.engine.views import SellerAccount
@@ -86,7 +89,7 @@ class Audit:
             else None
         )
         if self.orders_file:
-            orders = _orders_in(self.orders_file)
+            orders = _orders_in(self.orders_file, self.note)
             return Contracts(filed, self.filed_for, lambda seller, _: orders[seller])
         if stored is None and not filed:
             return None
@@ -115,18 +118,21 @@ def _stored_orders(stored: "Mapping[str, SellerAccount]", seller: str, seq: int)
     ]
 
 
-def _orders_in(path: Path) -> defaultdict[str, list[AgreedOrder]]:
+def _orders_in(path: Path, note: Callable[[str], None]) -> defaultdict[str, list[AgreedOrder]]:
     """By seller. Other records are passed over, so the file may be a whole log."""
-    from stream_app.engine.inputs import ContractOrder
-    from stream_app.support.clock import now_ms
     from stream_app.wire.input.decode import read_record
 
     orders = defaultdict[str, list[AgreedOrder]](list)
-    for value in (value for stretch in file_stretches(path) for value in stretch.values if b"contract" in value):
-        for order in read_record(value, now_ms()):
-            if isinstance(order, ContractOrder) and all(each.id != order.id for each in orders[order.seller]):
-                changes = _as_stated(Contract(**order.changes).model_dump(exclude_unset=True))
-                orders[order.seller].append(AgreedOrder(order.id, order.ts, order.starts, changes))
+    for stretch in file_stretches(path):
+        for row, value in enumerate(stretch.values):
+            for read in read_record(value, now_ms()) if b"contract" in value.lower() else ():
+                if isinstance(read, Rejection):
+                    note(f"{stretch.place(row)} is left out: {read.message}")
+                elif isinstance(read, ContractOrder) and all(each.id != read.id for each in orders[read.seller]):
+                    changes = _as_stated(Contract(**read.changes).model_dump(exclude_unset=True))
+                    orders[read.seller].append(AgreedOrder(read.id, read.ts, read.starts, changes))
+    if not orders:
+        note(f"{path} has no contract orders")
     return orders
 
 

@@ -59,6 +59,8 @@ def statement(
             _print_page(seller, statements, period, units)
         else:
             _print_all([(each, cpm or units.is_per_thousand(each)) for each in statements], csv)
+    if cpm and any(each.terms.unit == "each" for each in statements):
+        note('the records state the unit each, so payouts will not divide by 1,000; set unit = "cpm" in the contract')
 
 
 def _print_page(seller: str, statements: "list[Statement]", period: str | None, units: "Units") -> None:
