@@ -1,5 +1,6 @@
 """A seller's periods, added up from its settlements."""
 
+import functools
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Literal, NamedTuple
@@ -32,6 +33,7 @@ class Terms(NamedTuple):
 
 
 terms_of = attrgetter(*Terms._fields)
+_shared_terms = functools.lru_cache(1024)(Terms)  # each record is compared with them, so they should stay in the cache
 
 
 class Promise(NamedTuple):
@@ -74,7 +76,7 @@ class Statement:
 
     @classmethod
     def opened_by(cls, entry: Entry) -> "Statement":
-        return cls(entry.seller, Terms(*terms_of(entry)))
+        return cls(entry.seller, _shared_terms(*terms_of(entry)))
 
     @property
     def period(self) -> str:
