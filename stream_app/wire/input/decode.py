@@ -98,7 +98,9 @@ def auctions_in(value: bytes, received: int, zone: tzinfo, fields: FieldPaths | 
         return [part for part in read_record(value, received, zone) if isinstance(part, Auction)]
 
 
-def read_record(value: bytes | None, received: int, zone: tzinfo = UTC) -> Sequence[Auction | Order | Rejection]:
+def read_record(
+    value: bytes | None, received: int, zone: tzinfo = UTC, fields: FieldPaths | None = None
+) -> Sequence[Auction | Order | Rejection]:
     """The slow way, for a record that is not a well-formed auction. OpenRTB without a time gets `received`."""
     try:
         document = read_object(parse_json(value), "the record")
