@@ -23,6 +23,8 @@ from stream_app.support.processes import free_ports
 from stream_app.worker.deployment import Deployment
 from stream_app.worker.topics import Accepted, Topic, provision, provision_for_worker
 from stream_app.worker.warm_up import warm_up
+from tests.markets import command, run
+from tests.operations.topics import append
 from tests.worker.harness import Exchange, auction, until
 
 PASSWORD = "s3cret-of-the-test"
@@ -124,6 +126,34 @@ async def test_a_worker_settles_over_tls_and_scram_with_only_the_documented_acls
     lines = worker.log.read_text().splitlines()
     assert all(line.startswith('{"time":') and PASSWORD not in line for line in lines)
     assert any("Assigned partitions: 0, 1, 2" in line for line in lines)
+
+
+@pytest.mark.parametrize("may_see_accounts", [False, True])
+def test_an_auditor_who_may_read_only_the_settlements_gets_a_note(
+    secured, prefix, capsys, monkeypatch, may_see_accounts
+):
+    async def prepare():
+        deployment = Deployment(broker=secured[0]["PLAINTEXT"], topic_prefix=prefix)
+        await provision(deployment)
+        await append(deployment, Topic.SETTLEMENTS, run([json.loads(auction(1))]).values, b"s")
+        await append(deployment, Topic.ACCOUNTS_CHANGELOG, [b"state"], b"key")
+        async with open_admin(deployment) as admin:
+            rights = [(Topic.SETTLEMENTS, "Read"), *[(Topic.ACCOUNTS_CHANGELOG, "Describe")] * may_see_accounts]
+            for topic, operation in rights:
+                resource = RESOURCES["Topic"], deployment.topic(topic), PATTERNS["literal"]
+                await admin._send_request(
+                    CreateAclsRequest(*resource, "User:stranger", "*", OPERATIONS[operation], ALLOW)
+                )
+
+    asyncio.run(prepare())
+    for name, value in {
+        "SECURITY_PROTOCOL": "SASL_PLAINTEXT",
+        "SASL_USERNAME": "stranger",
+        "SASL_PASSWORD": PASSWORD,
+    }.items():
+        monkeypatch.setenv(f"REVSHARE_{name}", value)
+    status, _, err = command(capsys, "audit", "--broker", secured[0]["SASL_PLAINTEXT"], "--topic-prefix", prefix)
+    assert (status, "Kafka refused" in err, "accounts are not compared" in err) == (0, may_see_accounts, True)
 
 
 def token(seconds):
