@@ -27,6 +27,7 @@ from stream_app.settlements.source import Source
 from stream_app.support.clock import now_ms
 from stream_app.wire.input.auction import Auction
 from stream_app.wire.input.decode import read_record
+from stream_app.wire.input.fields import label_of
 from stream_app.wire.input.times import epoch_ms, implausible, why_implausible
 from stream_app.worker.deployment import Deployment
 from stream_app.worker.topics import Topic
@@ -36,8 +37,9 @@ _SETTLED, _NO_SUCH_SALE, _UNCHECKED, _WAITING = "settled", "no such sale", "unch
 _SCHEMA = """
     CREATE TABLE candidates (
         seller TEXT, kind TEXT, id TEXT, ts INTEGER, reason TEXT, from_file INTEGER, state TEXT, record BLOB,
-        PRIMARY KEY (seller, kind, id)
-    )
+        other_id TEXT, PRIMARY KEY (seller, kind, id)
+    );
+    CREATE INDEX by_other_id ON candidates (seller, other_id) WHERE other_id IS NOT NULL
 """
 
 
@@ -61,7 +63,7 @@ class Redrive:
 
     def __init__(self, rules: Rules, reasons: Collection[str], seller: str | None) -> None:
         self._rules, self._reasons, self._only, self._now = rules, reasons, seller, now_ms()
-        (database := sqlite3.connect("")).execute(_SCHEMA)
+        (database := sqlite3.connect("")).executescript(_SCHEMA)
         self._run, self.close = database.execute, database.close
         self._seqs: dict[str, int | None] = {}  # each seller's last, or None after a gap
         self._claims: dict[tuple[str, int], tuple[object, ...]] = {}  # what reversals say of their sales, by seq
@@ -83,9 +85,8 @@ class Redrive:
                     continue
                 self.tally.rejections += 1
                 first, last = whole[record.partition], taken.get(record.partition)
-                if not _is_of_same_record(last, refusal) or (
-                    last and last.reason == Reason.DUPLICATE != refusal.reason
-                ):
+                is_more_than_a_repeat = last and last.reason == Reason.DUPLICATE != refusal.reason
+                if is_more_than_a_repeat or not _is_of_same_record(last, refusal):
                     taken[record.partition] = refusal
                     self._take(refusal, first, refusal.received or record.timestamp)
 
@@ -139,9 +140,9 @@ class Redrive:
 
     def _read(self, original: bytes, received: int) -> Sequence[Auction | Order | Rejection]:
         """A record with no time of its own takes `received`, but it is today that decides what lies in the future."""
-        parts = list(read_record(original, received))
+        parts = list(read_record(original, received, UTC, self._rules.fields))
         if any(isinstance(part, Rejection) and part.reason == Reason.FUTURE_TIME for part in parts):
-            parts = list(read_record(original, self._now))
+            parts = list(read_record(original, self._now, UTC, self._rules.fields))
         for index, part in enumerate(parts):
             if isinstance(part, Auction):
                 ts = epoch_ms(part.ts, UTC) if isinstance(part.ts, datetime) else part.ts
@@ -158,8 +159,9 @@ class Redrive:
             state = _SETTLED
         self._seqs[part.seller] = 0
         record = msgspec.json.encode(part) if isinstance(part, Auction) else _order_again(part)
-        row = part.seller, kind, id, part.ts, refusal.reason, "file" in refusal.source, state, record
-        self._run("INSERT OR REPLACE INTO candidates VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
+        other_id = label_of(getattr(part, "revshare_same_as", None)) or None  # the same sale may have settled under it
+        row = part.seller, kind, id, part.ts, refusal.reason, "file" in refusal.source, state, record, other_id
+        self._run("INSERT OR REPLACE INTO candidates VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
 
     def _see(self, entry: Entry, value: bytes) -> None:
         if (seller := entry.seller) not in self._seqs:
@@ -167,6 +169,7 @@ class Redrive:
         self._seqs[seller] = entry.seq if self._seqs[seller] == entry.seq - 1 else None
         if isinstance(entry, AuctionEntry):
             self._set(_SETTLED, seller, "auction", entry.id)
+            self._run("UPDATE candidates SET state = ? WHERE seller = ? AND other_id = ?", (_SETTLED, seller, entry.id))
             sale = entry.id, entry.currency, entry.cost_micros, entry.price_micros, entry.payout_micros
             if entry.sold and self._claims.get((seller, entry.seq)) == sale:
                 self._sales[seller, entry.seq] = value
