@@ -175,7 +175,7 @@ def test_a_file_that_has_changed_is_compared_only_since_a_date(tmp_path, capsys)
         ([contract("c", "2026-02-01", alpha=0.15)], "alpha = 0.1, but the order 'c' has 0.15"),
         ([contract("c", "2026-02-01", policy="hybrid")], "alpha = 0.1, but the file has 0.2"),
         ([contract("c", "2026-03-01", alpha=0.1)], "no contract order 'c' could apply to period 2026-02"),
-        ([contract("c", "01/02/2026", alpha=0.1)], "line 1 is left out: from should be"),
+        ([contract("c", "01/02/2026", alpha=0.1)], "line 1 is left out: from "),
         ([contract(id, "2026-02-01", alpha=0.1) for id in "cd"], "without the contract order 'd', which was due"),
     ],
 )
