@@ -31,6 +31,8 @@ def verdict_on(
     currency = account.currency if in_period else note.next_currency
     if remembers(stores, id_indexes, account, note, slot, id_hash):
         return DUPLICATE, currency
+    if auction.same_as and remembers(stores, id_indexes, account, note, slot, auction.same_as):
+        return DUPLICATE, currency
     if is_too_old(account, keeping, auction.ts, auction.checked_seq):
         return TOO_OLD, currency
     if not in_period and not note.next_from <= time < note.next_until:

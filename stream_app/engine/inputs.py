@@ -12,7 +12,8 @@ from stream_app.support.texts import Texts
 
 # Amounts are micros. `cost`, `top` and `reserve` may be ABSENT. Where FIRST_PRICE is stated, `second` equals `top`.
 # `checked_seq` comes from `redrive`, which found no settlement with the id among the seller's up to that `seq`.
-_NUMBERS = ("ts", "cost", "top", "second", "reserve", "currency", "pricing", "checked_seq")
+# `same_as` is the hash of another id that the same sale may have been settled under, or 0.
+_NUMBERS = ("ts", "cost", "top", "second", "reserve", "currency", "pricing", "checked_seq", "same_as")
 AUCTION = np.dtype([(name, np.int64) for name in _NUMBERS])
 UNCHECKED = -1
 _FAST_BY_MS = 300_000

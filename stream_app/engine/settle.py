@@ -33,6 +33,7 @@ from stream_app.market.outcomes.floors import (
     ARMS,
     HOLDOUT,
     LEVEL_ONE,
+    UNVARIED,
     at_level,
     combined_level,
     draw_arm,
@@ -70,12 +71,15 @@ class Columns(NamedTuple):
     segment_hashes: Ints
     segments: Packed
     sides: Ints  # of the holdout
+    arms: Ints  # UNVARIED where the auction states none of ours
 
     @classmethod
     def of(cls, batch: Batch, slots: Ints) -> "Columns":
         auctions = batch.auctions
         ids, segments, arms = auctions.ids, auctions.segments, auctions.arms
-        sides = np.where(arms.packed.starts == arms.packed.ends, _NO_SIDE, arms.hashes() == holdout_hash())
+        hashes = arms.hashes()
+        stated = np.select([hashes == each for each in _arm_hashes()], range(len(ARMS)), UNVARIED)
+        sides = np.where(arms.packed.starts == arms.packed.ends, _NO_SIDE, stated == HOLDOUT)
         return cls(
             np.ascontiguousarray(auctions.numbers),
             batch.clock_times(auctions.numbers["ts"], batch.origins),
@@ -85,12 +89,13 @@ class Columns(NamedTuple):
             segments.hashes(),
             segments.packed,
             sides,
+            stated,
         )
 
 
 @functools.cache
-def holdout_hash() -> int:
-    return int(Texts.of([ARMS[HOLDOUT]]).hashes()[0])
+def _arm_hashes() -> Ints:
+    return Texts.of(ARMS).hashes()
 
 
 def settle_until_boundaries(book: Book, columns: Columns, rows: Ints, settlements: Records) -> tuple[Ints, Ints]:
@@ -117,7 +122,7 @@ def _settle_rows(
     rows: Ints,
     settlements: Records,
 ) -> tuple[Ints, Ints]:
-    auctions, times, slots, id_hashes, ids, segment_hashes, segments, sides = columns
+    auctions, times, slots, id_hashes, ids, segment_hashes, segments, sides, arms = columns
     stopped = np.zeros(len(accounts), np.bool_)
     left, stops = np.empty_like(rows), np.empty_like(rows)
     left_count = stop_count = 0
@@ -152,7 +157,7 @@ def _settle_rows(
             ):
                 note_segment(stores, accounts, notes, slot, segments, row, segment)
             if auction.reserve == ABSENT:
-                arm = draw_arm(crc32_of(ids, row), note.salt, note.holdout)
+                arm = draw_arm(crc32_of(ids, row), note.salt, note.holdout) if arms[row] == UNVARIED else arms[row]
                 settlement.reserve = _floor(account, stores, slot, live.mu, cost, segment, arm)
             _settle_outcome(account, note, live, steering, stores, slot, top, second, sides[row], settlement)
             seen = time, cost, settlement.reserve, settlement.price if settlement.sold else ABSENT, segment
