@@ -29,7 +29,8 @@ async def run_demo(
     is_paced: bool,
     worker: WorkerProcess,
     out: Path | None,
-) -> None:
+) -> tuple[int, int]:
+    """Returns how many settlements and rejections there were."""
     latest = LatestWindows()
 
     async def watch() -> None:
@@ -62,6 +63,7 @@ async def run_demo(
     counts = f"{kinds[_AUCTION]:,} settled, {rejected:,} rejected, {kinds[_CLOSE]:,} periods closed"
     speed = f"{count / seconds:,.0f} auctions/s" + (", paced" if is_paced else "")
     results.print(f"{counts} in {seconds:.1f} s ({speed})", soft_wrap=True)
+    return kinds.total(), rejected
 
 
 async def _read_back(deployment: Deployment, topic: Topic, out: Path | None) -> Counter[bytes]:
