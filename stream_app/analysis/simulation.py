@@ -26,6 +26,7 @@ _encode_lines = msgspec.json.Encoder().encode_lines
 @dataclass
 class Summary:
     settled: int = 0
+    orders_taken: int = 0
     rejected: int = 0
     closed: int = 0
     totals: dict[str, Totals] = field(default_factory=dict)  # by currency
@@ -53,6 +54,7 @@ def simulate_log(log: Log, rules: Rules, out: Path, on_progress: Callable[[float
 
     def write_chunk(chunk: Chunk, outcome: Outcome) -> None:
         write_outcome(outcome)
+        summary.orders_taken += len({row for row, _ in chunk.batch.orders} - {row for row, _ in outcome.rejections})
         write_rejected(rejected((rejection, *chunk.source(row)) for row, rejection in outcome.rejections))
 
     def create(name: str) -> BinaryIO:

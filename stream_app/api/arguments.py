@@ -1,14 +1,17 @@
 """Callers' plain values, checked by the code that checks topics and configuration files."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
+from stream_app.engine.rejections import Rejection
 from stream_app.engine.rules import Rules
 from stream_app.support.clock import now_ms
 from stream_app.support.errors import RevshareError
@@ -17,6 +20,7 @@ from stream_app.wire.input.decode import Decoded, decode
 from stream_app.worker.deployment import Deployment
 
 JsonRecord = Mapping[str, Any] | str | bytes
+Auctions = Iterable[JsonRecord] | Any  # or a frame, whose library may not be installed
 
 
 def as_json(record: JsonRecord, name: str) -> bytes:
@@ -30,11 +34,37 @@ def as_json(record: JsonRecord, name: str) -> bytes:
     return text.encode(errors="surrogatepass")
 
 
-def read_auctions(auctions: Iterable[JsonRecord]) -> Decoded:
+@dataclass(frozen=True)
+class Input:
+    """A caller's records as they were read. `indexes` is for a frame, whose rows were gathered and sorted."""
+
+    decoded: Decoded
+    warnings: list[dict[str, Any]]
+    indexes: Sequence[int] | None = None
+    unread: Sequence[tuple[int, Rejection]] = ()
+    has_times: bool = True
+
+    def rejected(self, rejections: Iterable[tuple[int, Rejection]]) -> list[dict[str, Any]]:
+        """With those of the rows that became no record, in the caller's order."""
+        own = ((self.indexes[index] if self.indexes else index, rejection) for index, rejection in rejections)
+        return [
+            {"index": index, "reason": rejection.reason.value, "message": rejection.message}
+            for index, rejection in sorted([*self.unread, *own], key=itemgetter(0))
+        ]
+
+
+def read_auctions(auctions: Auctions, rules: Rules, needs_times: bool = True) -> Input:
     if isinstance(auctions, str | bytes | Mapping):
         raise RevshareError(f"auctions should be an iterable of records, not one {type(auctions).__name__}")
+    if hasattr(type(auctions), "columns") or hasattr(auctions, "read_next_batch"):
+        from stream_app.api.frames import read_frame  # Polars and Arrow take a while to load
+
+        rows = read_frame(auctions, rules.fields, needs_times)
+        warnings = [{"index": None, "code": "frame", "message": message} for message in rows.warnings]
+        return Input(decode(rows.records, now_ms()), warnings, rows.indexes, rows.rejections, rows.has_times)
     values = [as_json(record, f"auctions[{index}]") for index, record in enumerate(auctions)]
-    return decode(values, now_ms())
+    decoded = decode(values, now_ms(), fields=rules.fields)
+    return Input(decoded, [dict(zip(("index", "code", "message"), each, strict=True)) for each in decoded.warnings])
 
 
 def read_rules(config: Mapping[str, Any] | None) -> Rules:
@@ -58,6 +88,8 @@ def _plain(value: object) -> object:
         return str(value)
     if isinstance(value, np.integer):
         return int(value)
+    if isinstance(value, np.ndarray | np.bool_):
+        return value.tolist()
     if isinstance(value, Mapping):
         return dict(value)
     raise TypeError(f"it holds a value of type {type(value).__name__}")

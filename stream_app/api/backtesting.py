@@ -1,7 +1,7 @@
 """Backtests auctions in memory."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -9,11 +9,11 @@ import msgspec
 
 from stream_app.analysis.backtest import run
 from stream_app.analysis.backtest.options import PAPER_ALPHAS, Options
-from stream_app.api.arguments import JsonRecord, read_auctions, read_rules
+from stream_app.api.arguments import Auctions, read_auctions, read_rules
 
 
 def backtest(
-    auctions: Iterable[JsonRecord],
+    auctions: Auctions,
     config: Mapping[str, Any] | None = None,
     *,
     alphas: Sequence[float] = PAPER_ALPHAS,
@@ -27,10 +27,20 @@ def backtest(
     `results`, `sellers`, `split`, `rejected` and `warnings`, as `revshare backtest --json` prints them.
     """
     options = Options(alphas=alphas, split=split, mu=mu, cost_scale=cost_scale, sweep=False)
-    rules, decoded = read_rules(config), read_auctions(auctions)
-    found = run.backtest(decoded.auctions, options, rules)
-    rejected = Counter(rejection.reason.value for _, rejection in decoded.rejections) + Counter(found.rejected)
+    given = read_auctions(auctions, rules := read_rules(config), needs_times=False)
+    found = run.backtest(given.decoded.auctions, options, rules, has_times=given.has_times)
+    rejected = Counter(each["reason"] for each in given.rejected(given.decoded.rejections)) + Counter(found.rejected)
     promised = {"results": found.results, "sellers": found.sellers, "split": found.split, "rejected": rejected}
-    promised["warnings"] = found.warnings
+    promised["warnings"] = [*found.warnings, *_summed_up(given.warnings)]
     report: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(promised))
     return report
+
+
+def _summed_up(warnings: list[dict[str, Any]]) -> Iterator[dict[str, str]]:
+    """One for each code, since a large log may have a warning for every record."""
+    counts = Counter(each["code"] for each in warnings)
+    for each in warnings:
+        if each["index"] is None:
+            yield {"code": each["code"], "message": each["message"]}
+        elif count := counts.pop(each["code"], 0):
+            yield {"code": each["code"], "message": f"{count:,} like auctions[{each['index']}]: {each['message']}"}

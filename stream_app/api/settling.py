@@ -1,12 +1,12 @@
 """Settles auctions in memory."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import msgspec
 
-from stream_app.api.arguments import JsonRecord, read_auctions, read_rules
+from stream_app.api.arguments import Auctions, Input, read_auctions, read_rules
 from stream_app.api.quoting import Cost, as_text, quote
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import CLOSE_ALL, Close
@@ -16,7 +16,6 @@ from stream_app.engine.step import step_in_place
 from stream_app.engine.windows import totals_since_first
 from stream_app.market.quotes import Published, Quote
 from stream_app.support.errors import RevshareError
-from stream_app.wire.input.decode import Decoded
 from stream_app.wire.output.orders import close_record
 from stream_app.wire.output.settlements import settlement_values
 
@@ -25,26 +24,29 @@ from stream_app.wire.output.settlements import settlement_values
 class Results:
     """The records that a worker would publish, as parsed JSON.
 
-    A rejection has the `index` of its record in the input, a `reason` and a `message`.
+    A rejection has the `index` of its record in the input, a `reason` and a `message`. A warning, as of a bid that
+    was left out, has an `index`, a `code` and a `message`.
     """
 
     settlements: list[dict[str, Any]]
     rejected: list[dict[str, Any]]
     metrics: list[dict[str, Any]]
     reserves: list[dict[str, Any]]
+    warnings: list[dict[str, Any]] = field(default_factory=list)
 
 
-def settle(auctions: Iterable[JsonRecord], config: Mapping[str, Any] | None = None, *, close: bool = True) -> Results:
+def settle(auctions: Auctions, config: Mapping[str, Any] | None = None, *, close: bool = True) -> Results:
     """Settle records of the auctions topic in the order given, from empty ledgers.
 
-    Each record is a mapping or its JSON. `config` has the keys of the configuration file. With `close`, the periods
-    that are open at the end are closed and their refunds paid. A bad record is rejected; bad arguments raise
-    `RevshareError`.
+    Each record is a mapping or its JSON. A pandas or Polars frame or an Arrow table is read as a log is, in time order.
+    `config` has the keys of the configuration file. With `close`, the periods that are open at the end are closed and
+    their refunds paid. A bad record is rejected; bad arguments raise `RevshareError`.
     """
-    engine, decoded = Engine(config), read_auctions(auctions)
+    engine = Engine(config)
+    given = read_auctions(auctions, engine._rules)
     if close:
-        decoded.orders.append((2**62, CLOSE_ALL))
-    return engine._step(decoded, with_steering=False)
+        given.decoded.orders.append((2**62, CLOSE_ALL))
+    return engine._step(given, with_steering=False)
 
 
 class Engine:
@@ -62,9 +64,9 @@ class Engine:
             self._published[seller] = as_published(model_of(self._book, seller))
         return quote(self._published[seller], id, cost, segment)
 
-    def settle(self, auctions: Iterable[JsonRecord]) -> Results:
+    def settle(self, auctions: Auctions) -> Results:
         """Settle auctions and orders in the order given. The results are those of this call alone."""
-        return self._step(read_auctions(auctions))
+        return self._step(read_auctions(auctions, self._rules))
 
     def close(self) -> Results:
         """Close every open period, and pay the refunds."""
@@ -88,17 +90,15 @@ class Engine:
         lift: dict[str, Any] | None = msgspec.to_builtins(lifts[0]) if lifts else None
         return lift
 
-    def _step(self, decoded: Decoded, with_steering: bool = True) -> Results:
-        outcome = step_in_place(self._book, decoded)
+    def _step(self, given: Input, with_steering: bool = True) -> Results:
+        outcome = step_in_place(self._book, given.decoded)
         self._published.clear()
         windows = [window for _, window in outcome.windows] + self._exchange.add(outcome.contributions)
         models = [model for _, model in outcome.models] + (steered_models(self._book) if with_steering else [])
         return Results(
             settlements=list(map(msgspec.json.decode, settlement_values(outcome).unpacked())),
-            rejected=[
-                {"index": index, "reason": rejection.reason.value, "message": rejection.message}
-                for index, rejection in decoded.all_rejections(outcome)
-            ],
+            rejected=given.rejected(given.decoded.all_rejections(outcome)),
+            warnings=given.warnings,
             metrics=msgspec.to_builtins(windows),
             reserves=msgspec.json.decode(msgspec.json.encode(models)),
         )

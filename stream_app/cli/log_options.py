@@ -2,15 +2,17 @@
 
 import functools
 import inspect
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from stream_app.cli.terminal import notify, progress_bar
-from stream_app.support.errors import UsageError
+from stream_app.support.errors import RevshareError, UsageError
 
 if TYPE_CHECKING:
     from stream_app.logs.log import Log, LogOptions
@@ -32,7 +34,7 @@ def _flag(metavar: str, help: str) -> Any:
 def _log_options(
     format: Annotated[str | None, _flag("NAME", f"{_FORMATS}. Default: detected.")] = None,
     column: Annotated[
-        list[str] | None, _flag("FIELD=HEADER", "A field's column, as in cost=openbid. Repeatable.")
+        list[str] | None, _flag("FIELD=HEADER", "A field's column or path, as in cost=openbid. Repeatable.")
     ] = None,
     timezone: Annotated[str, _flag("ZONE", "The zone of times that state none, such as Europe/Berlin.")] = "UTC",
     date_order: Annotated[str | None, _flag("dmy|mdy", "How to read 01/02/2026. Default: as the file shows.")] = None,
@@ -46,8 +48,8 @@ def _log_options(
 
     columns: dict[str, str] = {}
     for pair in column or []:
-        field, _, header = pair.partition("=")
-        if not field or not header:
+        field, equals, header = pair.partition("=")
+        if not field or not equals:
             raise UsageError(f"--column should be FIELD=HEADER, not {pair!r}")
         if columns.setdefault(field, header) != header:
             raise UsageError(f"--column names two headers for {field}")
@@ -63,18 +65,41 @@ def _log_options(
 
 
 def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the log flags. It receives them together, as its keyword argument `log_options`."""
+    """Give a command the log flags. It receives them with its `config`'s `[fields]`, as the argument `log_options`."""
     flags = inspect.signature(_log_options).parameters
     own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "log_options"]
 
     @functools.wraps(command)
     def with_flags(**arguments: Any) -> None:
-        command(log_options=_log_options(**{name: arguments.pop(name) for name in flags}), **arguments)
+        from stream_app.cli.config import load_config
+
+        options = _log_options(**{name: arguments.pop(name) for name in flags})
+        with _rereadable(arguments["config"]) as config:
+            deployment = {name: arguments.get(name) for name in ("broker", "topic_prefix")}
+            fields = load_config(config, **deployment).rules.fields
+            command(log_options=replace(options, fields=fields), **arguments | {"config": config})
 
     parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in (*own, *flags.values())]
     with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return with_flags
+
+
+@contextmanager
+def _rereadable(config: Path | None) -> Iterator[Path | None]:
+    """The command loads its configuration too, and would find a pipe empty."""
+    if config is None or not config.is_fifo():
+        yield config
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, config.name)).write_bytes(config.read_bytes())
+        yield copy
+
+
+def require_some(accepted: int, rejected: int) -> None:
+    """So that a script can tell this from success."""
+    if rejected and not accepted:
+        raise RevshareError("nothing was settled, since every record was rejected")
 
 
 @contextmanager

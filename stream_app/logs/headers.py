@@ -1,31 +1,22 @@
 """Which column holds which field."""
 
-import functools
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 
-# A field's own name comes first. Case, spaces and punctuation do not count.
-_NAMES = {
-    "id": "id auctionid auction requestid impressionid",
-    "seller": "seller sellerid sellername publisher publisherid publishername pubid",
-    "ts": "ts timestamp time datetime date eventtime auctiontime",
-    "cost": "cost floor bidfloor floorprice floorcpm opportunitycost",
-    "buyer": "buyer buyerid buyername bidder bidderid biddername seat dsp winner topbuyer buyer1",
-    "price": "price bid bidprice bidamount cpm bidcpm",
-    "top_bid": "topbid bid1 b1 firstbid highestbid winningbid",
-    "second_bid": "secondbid bid2 b2 secondhighestbid",
-    "second_buyer": "secondbuyer buyer2 runnerup",
-    "bids": "bids",
-    "reserve": "reserve reserveprice appliedreserve",
-    "pricing": "pricing",
-    "currency": "currency cur currencycode",
-}
-FIELDS = tuple(_NAMES)
-_FIELD_OF = {name: field for field, names in _NAMES.items() for name in names.split()}
-_NOISE = re.compile(r"[(\[]\s*(utc|cpm|usd|\$)\s*[)\]]|[\W_]")
+from stream_app.engine.field_paths import FIELDS
+from stream_app.wire.input.records.names import AMOUNTS, LAST_RESORT, OWN, RARE, USUAL, meaning, plain
+from stream_app.wire.input.records.signals import is_signal_key
+
 _LAYOUTS = ({"bids"}, {"top_bid", "second_bid"}, {"buyer", "price"})
+_OF_ANY_LAYOUT = {"id", "slot", "seller", "ts", "cost", "reserve", "pricing", "currency", "segment", "arm"}
+_TAKES_THE_FIRST = ("slot", "segment", "arm", "status")  # two such columns must not stop a log that does not use them
+# What a table only passes on, under its header, to the reader of records.
+PASSED = "passed "
+OF_A_BID = {"seat", "buyer", "deal", "deal_floor", "deal_price", "deal_type", "deal_floor_currency"}
+OF_AN_AUCTION = {"unit", "multiplier", "first_price", "second_price"}
+FILLED_IN = ("cost", "reserve", "pricing")  # from their other columns, where a row leaves the first empty
 _LISTED_HEADERS = 40
+NO_COST = "no column for cost, so the contract's default_cost applies; name one with --column cost=HEADER"
 
 Columns = dict[str, int]  # each field's position among the headers
 
@@ -34,26 +25,29 @@ class HeaderError(Exception):
     """The headers do not say where the fields are."""
 
 
-@functools.lru_cache(4096)
-def _plain(name: str) -> str:
-    return _NOISE.sub("", unicodedata.normalize("NFKC", name).casefold()) or name.strip()
-
-
 def field_named(name: str) -> str | None:
-    return _FIELD_OF.get(_plain(name))
+    """For the FIELD of --column, which may be any of its names."""
+    field = found.field if (found := meaning(name)) else plain(name)
+    return "buyer" if field == "seat" else field if field in FIELDS else None
+
+
+def matching(headers: Sequence[str], wanted: str) -> list[int]:
+    def bare(header: str) -> str:
+        return plain(re.sub(r"(?i)[(\[]\s*usd\s*[)\]]", "", header))
+
+    exact = [at for at, header in enumerate(headers) if header == wanted]
+    return exact or [at for at, header in enumerate(headers) if bare(header) == bare(wanted)] if wanted else []
 
 
 def candidates(headers: Sequence[str], chosen: Mapping[str, str]) -> dict[str, list[int]]:
-    """The columns that could hold each field. `chosen` is the user's word, and overrules the usual names."""
-    found: dict[str, list[int]] = {}
-    for name, wanted in chosen.items():
-        exact = [at for at, header in enumerate(headers) if header == wanted]
-        if matches := exact or [at for at, header in enumerate(headers) if _plain(header) == _plain(wanted)]:
-            found[field_named(name) or name] = matches
-    taken, settled = {at for matches in found.values() for at in matches}, set(map(field_named, chosen))
-    for at, header in enumerate(headers):
-        if (field := field_named(header)) and field not in settled and at not in taken:
-            found.setdefault(field, []).append(at)
+    """The columns that could hold each field, the likeliest first. `chosen` overrules the usual names."""
+    found = {field: matches for field, wanted in chosen.items() if (matches := matching(headers, wanted))}
+    taken = {at for matches in found.values() for at in matches}
+    named = [(name, at) for at, header in enumerate(headers) if at not in taken and (name := meaning(header))]
+    for name, at in sorted(named, key=lambda each: (each[0].rank, each[0].order * (each[0].rank > USUAL))):
+        # An empty choice turns off a field's other names, and a slot altogether.
+        if name.field not in chosen or (not chosen[name.field] and name.rank == OWN and name.field != "slot"):
+            found.setdefault(name.field, []).append(at)
     return found
 
 
@@ -65,36 +59,82 @@ def header_row(rows: Sequence[Sequence[str]], chosen: Mapping[str, str]) -> tupl
     return best, scores.index(best) if scores else 0
 
 
+def rank_of(header: str) -> int:
+    return name.rank if (name := meaning(header)) else OWN
+
+
 def locate(headers: Sequence[str], chosen: Mapping[str, str]) -> tuple[Columns, list[str]]:
     """The columns of one layout, and what the user should know about that choice."""
-    found, notes = candidates(headers, chosen), []
-    for name, wanted in chosen.items():
-        is_within_bids = "bids" in found and field_named(name) in ("buyer", "price")
-        if field_named(name) not in found and not is_within_bids:
+    found, notes = candidates(headers, chosen), list[str]()
+    for field, wanted in chosen.items():
+        if wanted and field not in found and not ("bids" in found and field in ("buyer", "price", "status")):
             raise HeaderError(f"no column is named {wanted!r}; {listed(headers)}")
-    asked_for = set(map(field_named, chosen))
-    layout = max(
-        _LAYOUTS, key=lambda fields: (fields <= found.keys(), len(fields & asked_for), len(fields & found.keys()))
-    )
-    if not layout & found.keys():
-        layout = _LAYOUTS[-1]
+    has_buyer = "buyer" in chosen or any(rank_of(headers[at]) < LAST_RESORT for at in found.get("buyer", ()))
+    if "seat" in found and not has_buyer:
+        found["buyer"] = found.pop("seat")
+    layout = _layout(headers, found, chosen)
     if missing := [field for field in ("id", "seller", *sorted(layout)) if field not in found]:
         flag = f"--column {missing[0]}=HEADER"
         raise HeaderError(f"no column for {', '.join(missing)} (name one with {flag}); {listed(headers)}")
-    wanted_fields = {"id", "seller", "ts", "cost", "reserve", "pricing", "currency", *layout}
-    columns = {}
-    for field, matches in found.items():
-        if field in wanted_fields or ("top_bid" in layout and field in ("buyer", "second_buyer")):
-            own = [at for at in matches if _plain(headers[at]) == _plain(field)]
-            names, flag = " or ".join(repr(headers[at]) for at in matches), f"--column {field}=HEADER"
-            if len(own or matches) > 1:
-                raise HeaderError(f"{field} could be the column {names}; choose with {flag}")
-            columns[field] = (own or matches)[0]
-            if len(matches) > 1:
-                notes.append(f"{field} could be {names}, and is read from {headers[own[0]]!r}; {flag} changes that")
-    if "cost" not in columns and len(columns) < sum(map(bool, headers)):
-        notes.append("no column for cost, so the contract's default_cost applies; name one with --column cost=HEADER")
-    return columns, notes
+    wanted_fields = _OF_ANY_LAYOUT | layout | ({"buyer", "second_buyer"} if "top_bid" in layout else {"status"})
+    wanted_fields |= {f"{field}_currency" for field in wanted_fields & set(AMOUNTS)}
+    columns = {
+        field: _choose(field, matches, headers, field in chosen, notes)
+        for field, matches in found.items()
+        if field in wanted_fields
+    }
+    if "slot" not in chosen:
+        _find_slot(columns, headers, "price" in layout)
+    passed = _passed_on(columns, headers, found, chosen)
+    if "cost" not in columns and "cost" not in chosen and len(columns) + len(passed) < sum(map(bool, headers)):
+        notes.append(NO_COST)
+    return columns | {f"{PASSED}{at}": at for at in passed}, notes
+
+
+def _layout(headers: Sequence[str], found: dict[str, list[int]], chosen: Mapping[str, str]) -> set[str]:
+    def fit(fields: set[str]) -> tuple[bool, int, bool, int]:
+        present = fields & found.keys()
+        is_usual = all(rank_of(headers[found[field][0]]) < RARE for field in present - {"buyer"})
+        return present == fields, len(fields & chosen.keys()), bool(present) and is_usual, len(present)
+
+    layout = max(_LAYOUTS, key=fit)
+    return layout if layout & found.keys() else _LAYOUTS[-1]
+
+
+def _choose(field: str, matches: list[int], headers: Sequence[str], is_chosen: bool, notes: list[str]) -> int:
+    rivals = [at for at in matches if is_chosen or rank_of(headers[at]) < RARE]
+    if field in AMOUNTS and not rivals:  # different names, and not one name in two units, may be different amounts
+        rare = {name.order: at for at in reversed(matches) if (name := meaning(headers[at])) and name.rank == RARE}
+        rivals = sorted(rare.values())
+    if len(rivals) > 1 and field not in _TAKES_THE_FIRST:
+        names, flag = " or ".join(repr(headers[at]) for at in rivals), f"--column {field}=HEADER"
+        if is_chosen or rank_of(headers[rivals[0]]) == rank_of(headers[rivals[1]]):
+            raise HeaderError(f"{field} could be the column {names}; choose with {flag}")
+        notes.append(f"{field} could be {names}, and is read from {headers[rivals[0]]!r}; {flag} changes that")
+    return matches[0]
+
+
+def _find_slot(columns: Columns, headers: Sequence[str], has_one_bid_a_row: bool) -> None:
+    if has_one_bid_a_row and "slot" in columns and plain(headers[columns["slot"]]) == "transactionid":
+        del columns["slot"]  # more likely each bid's own
+    for at, header in enumerate(headers):
+        if plain(header) == "impressionid" and at not in columns.values():
+            columns.setdefault("slot", at)
+
+
+def _passed_on(
+    columns: Columns, headers: Sequence[str], found: dict[str, list[int]], chosen: Mapping[str, str]
+) -> list[int]:
+    """Takes the buyer's column out of `columns` where it has to be read together with the seat's."""
+    fields = OF_AN_AUCTION | OF_A_BID - {"buyer", "seat"}
+    if "price" in columns and "seat" in found and "buyer" not in chosen and rank_of(headers[columns["buyer"]]) > OWN:
+        fields |= {"buyer", "seat"}
+        del columns["buyer"]
+    passed = [found[field][0] for field in sorted(fields & found.keys())]
+    passed += [at for field in FILLED_IN for at in found.get(field, ())[1:]]
+    if "status" not in chosen:
+        passed += [at for at, header in enumerate(headers) if is_signal_key(header) and at not in columns.values()]
+    return passed
 
 
 def listed(headers: Sequence[str]) -> str:

@@ -1,25 +1,37 @@
-"""Decodes each record once, and files it for sorting: as auctions, or as rejections."""
+"""Reads each record once, and files it for sorting: as auctions and orders that the topic takes, or as rejections."""
 
+import json
+import re
 from collections.abc import Sequence
-from datetime import UTC, tzinfo
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 import polars as pl
 
-from stream_app.engine.inputs import AUCTION, TEXT_COLUMNS, Auctions, Order, SellerOrder
+from stream_app.engine.inputs import TEXT_COLUMNS, ContractOrder, SellerOrder
 from stream_app.engine.rejections import Reason, Rejection
 from stream_app.logs.arrow_texts import to_series
 from stream_app.logs.cells.faults import as_rejection
-from stream_app.logs.chunk import FILE_SHIFT, NUMBERS, ORDER, VERBATIM
+from stream_app.logs.cells.grouping import ROW_COLUMNS, Grouper
+from stream_app.logs.cells.passed import member
+from stream_app.logs.chunk import NUMBERS
 from stream_app.logs.readers.json_records import JsonRecords
+from stream_app.logs.remarks import Remarks
 from stream_app.logs.scratch import Scratch
 from stream_app.logs.sorting import Sorter
 from stream_app.support.clock import now_ms
 from stream_app.support.compiled import Ints
-from stream_app.support.texts import Texts
-from stream_app.wire.input.decode import Decoded, decode
+from stream_app.support.packed import pack
+from stream_app.wire.input.auction import Auction
+from stream_app.wire.input.columns import to_columns
+from stream_app.wire.input.decode import Decoded, with_times_checked
+from stream_app.wire.input.fields import Document
+from stream_app.wire.input.plain import decode_plain
+from stream_app.wire.input.reader import Reader
+from stream_app.wire.input.records.reading import Manner, Reading, Slot
 
+_IN_LIST = re.compile(r"^bids\[[0-9]+\]\.")
 _UNTIMED = Rejection(Reason.INVALID_FIELD, "a close order has no place in time order, so a log cannot hold one")
 
 
@@ -35,34 +47,26 @@ class Places(NamedTuple):
         return {name: column[rows] for name, column in self._asdict().items()}
 
 
+class _Part(NamedTuple):
+    """An auction, or the stand-in for an order, which has only its seller and its time."""
+
+    origin: int
+    auction: Auction
+    record: bytes
+    is_order: bool = False
+
+
 class Intake:
-    def __init__(self, scratch: Scratch) -> None:
-        self._scratch = scratch
-        self._next_position = 0
-        self.auctions, self.rejections = Sorter(scratch, "ts", "position"), Sorter(scratch, "position")
-        self.undated_count = 0  # OpenRTB records that were given the time of reading
+    def __init__(self, scratch: Scratch, grouper: Grouper) -> None:
+        self._scratch, self._grouper = scratch, grouper
+        self.auctions, self.rejections = Sorter(scratch, "ts", "position", "part"), Sorter(scratch, "position")
+        self.remarks = Remarks()
+        self.undated_count = 0  # auctions that were given the time of reading
         self._read_at = now_ms()
 
-    def start_file(self, index: int) -> None:
-        self._next_position = index << FILE_SHIFT
-
-    def positions(self, count: int) -> Ints:
-        self._next_position += count
-        return np.arange(self._next_position - count, self._next_position)
-
-    def add_records(self, records: JsonRecords, zone: tzinfo) -> None:
-        decoded = decode(records.values, self._read_at, zone)
-        places = Places(self.positions(len(records.values)), records.lines, *self._keep(records.values))
-        origins = decoded.origins
-        irregular = np.isin(origins, decoded.irregular)
-        self.undated_count += int((decoded.auctions.numbers["ts"][irregular] == self._read_at).sum())
-        # The topic knows no time zone, and takes one auction a record.
-        rewritten = irregular | (zone is not UTC)
-        parts = np.where(rewritten, np.arange(len(origins)) - np.searchsorted(origins, origins), VERBATIM)
-        ranks = np.argsort(np.argsort(np.append(origins, [index for index, _ in decoded.orders]), kind="stable"))
-        positions = self.positions(len(ranks))[ranks]
-        self._add(decoded, places, positions[: len(origins)], places.offset, places.size, parts)
-        self._add_orders(decoded.orders, places, positions[len(origins) :])
+    def add_records(self, records: JsonRecords, manner: Manner, positions: Ints) -> None:
+        places = Places(positions, records.lines, *self._keep(records.values))
+        self._add(records.values, places, manner, places.offset)
 
     def add_gathered(self, auctions: pl.DataFrame) -> None:
         """Takes what `Grouper.auctions` gives."""
@@ -71,49 +75,60 @@ class Intake:
         is_faulty = auctions["fault"].is_not_null().to_numpy()
         faults = zip(np.flatnonzero(is_faulty).tolist(), auctions["fault"].drop_nulls(), strict=True)
         self._reject([(row, as_rejection(**fault)) for row, fault in faults], places)
-
-        values, places = (
-            auctions["record"].filter(~is_faulty).to_list(),
-            Places(**places.of(np.flatnonzero(~is_faulty))),
+        values = auctions["record"].filter(~is_faulty).to_list()
+        self._add(
+            values, Places(**places.of(np.flatnonzero(~is_faulty))), Manner(), self._keep(values)[0], of_table=True
         )
-        decoded = decode(values, self._read_at)
-        positions = places.position[decoded.origins]
-        self._add(decoded, places, positions, *self._keep(values), np.full(len(positions), VERBATIM))
 
-    def _add(self, decoded: Decoded, places: Places, positions: Ints, offsets: Ints, sizes: Ints, parts: Ints) -> None:
-        self._add_rows(decoded.auctions, decoded.origins, places, positions, offsets, sizes, parts)
-        self._reject(decoded.rejections, places)
-
-    def _add_orders(self, orders: list[tuple[int, Order]], places: Places, positions: Ints) -> None:
-        """Each takes a row that has only its seller and its time, and is read again from its bytes."""
-        self._reject([(index, _UNTIMED) for index, order in orders if not isinstance(order, SellerOrder)], places)
-        timed = [(row, index, order) for row, (index, order) in enumerate(orders) if isinstance(order, SellerOrder)]
-        if timed:
-            rows, origins = np.array([each[:2] for each in timed]).T
-            numbers, blank = np.zeros(len(timed), AUCTION), Texts.blank(len(timed))
-            numbers["ts"] = [order.ts for *_, order in timed]
-            stand_ins = Auctions(blank, Texts.of(order.seller for *_, order in timed), blank, blank, blank, numbers)
+    def _add(self, values: list[bytes], places: Places, manner: Manner, offsets: Ints, of_table: bool = False) -> None:
+        """A plain record is kept as it is, at its offset. Any other is written anew, as the topic would read it."""
+        reader, packed = Reader(manner), pack([] if manner.insists else values)
+        plain = Decoded(*decode_plain(packed, reader.plainness), [], [], [])
+        self._add_rows(plain, places, offsets, packed.ends - packed.starts, np.zeros(len(values), np.bool_))
+        parts, rejections, slots = [], [], []
+        for index in np.delete(np.arange(len(values)), plain.origins).tolist():
+            reading = reader.read(values[index], self._read_at)
+            if isinstance(reading, Auction):
+                parts.append(_Part(index, reading, msgspec.json.encode(reading)))
+                continue
+            if of_table:
+                _without_places_in_lists(reading)
+            self.remarks.add(reading, int(places.position[index]), int(places.line[index]))
+            place = {"position": places.position[index], "line": places.line[index], "original": values[index]}
+            for part in reading.parts:
+                self.undated_count += reading.undated and isinstance(part, Auction)
+                if slot := _slot_of(part, reading):
+                    slots.append(_as_row(part, slot) | place)
+                elif isinstance(part, Auction):
+                    parts.append(_Part(index, part, msgspec.json.encode(part)))
+                elif isinstance(part, SellerOrder):
+                    parts.append(_Part(index, Auction("-", part.seller, part.ts, []), _as_record(part, reading), True))
+                else:
+                    rejections.append((index, part if isinstance(part, Rejection) else _UNTIMED))
+        self._reject(rejections, places)
+        if slots:  # whether an id has other slots shows only when the whole log is read
+            self._grouper.add(pl.DataFrame(slots, ROW_COLUMNS), groups_rows=False)
+        if parts:
+            origins, auctions, records, are_orders = zip(*parts, strict=True)
+            rewritten = Decoded(to_columns(auctions), np.arange(len(parts)), [], [], [])
             self._add_rows(
-                stand_ins, origins, places, positions[rows], places.offset, places.size, np.full(len(rows), ORDER)
+                rewritten, Places(**places.of(np.array(origins))), *self._keep(records), np.array(are_orders)
             )
 
-    def _add_rows(
-        self,
-        auctions: Auctions,
-        origins: Ints,
-        places: Places,
-        positions: Ints,
-        offsets: Ints,
-        sizes: Ints,
-        parts: Ints,
-    ) -> None:
+    def _add_rows(self, decoded: Decoded, places: Places, offsets: Ints, sizes: Ints, are_orders: Ints) -> None:
+        decoded = with_times_checked(decoded, np.broadcast_to(self._read_at, len(places.line)))
+        auctions, origins = decoded.auctions, decoded.origins
+        positions = places.position[origins]
         columns = {
             **{name: to_series(getattr(auctions, name)) for name in TEXT_COLUMNS},
             **{name: np.ascontiguousarray(auctions.numbers[name]) for name in NUMBERS},
             **places.of(origins),
-            **{"position": positions, "record_offset": offsets[origins], "record_size": sizes[origins], "part": parts},
+            **{"record_offset": offsets[origins], "record_size": sizes[origins], "is_order": are_orders[origins]},
+            "part": np.cumsum(np.diff(positions, prepend=-1) == 0),  # keeps the order within a record
         }
         self.auctions.add(pl.DataFrame(columns))
+        once = {places.position[row]: (row, rejection) for row, rejection in decoded.rejections}
+        self._reject(list(once.values()), places)
 
     def _reject(self, rejections: list[tuple[int, Rejection]], places: Places) -> None:
         if rejections:
@@ -125,3 +140,34 @@ class Intake:
     def _keep(self, values: Sequence[bytes]) -> tuple[Ints, Ints]:
         sizes = np.fromiter(map(len, values), np.int64, len(values))
         return self._scratch.append(b"".join(values)).offset + np.cumsum(sizes) - sizes, sizes
+
+
+def _without_places_in_lists(reading: Reading) -> None:
+    """A table's owner knows its columns, and not the list that its rows became."""
+    reading.left_out = [(why, _IN_LIST.sub("", detail)) for why, detail in reading.left_out]
+    for part in reading.parts:
+        if isinstance(part, Rejection):
+            part.message = _IN_LIST.sub("", part.message)
+
+
+def _as_record(order: SellerOrder, reading: Reading) -> bytes:
+    """The topic knows no time zone."""
+    times = {"from": order.starts} if isinstance(order, ContractOrder) and isinstance(order.starts, int) else {}
+    return json.dumps({**(reading.order or {}), "ts": order.ts, **times}).encode()
+
+
+def _slot_of(part: object, reading: Reading) -> Slot | None:
+    """One that is rejected counts too, so that the others' ids are the same when it is corrected."""
+    if isinstance(part, Auction):
+        return reading.slots.get(part.id)
+    return next(iter(reading.slots.values()), None) if len(reading.parts) == 1 else None
+
+
+def _as_row(part: object, slot: Slot) -> Document:
+    row = slot._asdict() | dict.fromkeys(("twice", "is_deal", "is_slot_in_doubt"), False)
+    if isinstance(part, Rejection):
+        return row | {"fault": {"reason": part.reason.value, "message": part.message}}
+    assert isinstance(part, Auction)
+    row["bids"] = msgspec.json.encode(part.bids)[1:-1].decode() or None
+    row["of_auction"] = member("revshare", part.revshare) if part.revshare else None
+    return msgspec.structs.asdict(part) | row

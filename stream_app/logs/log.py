@@ -1,28 +1,36 @@
 """Log files as one stream of auctions in time order."""
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
+from typing import TypeVar
 
+import numpy as np
 import polars as pl
 
 from stream_app.engine.rejections import Reason, Rejection
 from stream_app.logs.cells.conventions import surveyed
 from stream_app.logs.cells.grouping import Grouper
 from stream_app.logs.cells.rows import read_rows
-from stream_app.logs.chunk import Chunk, Originals
+from stream_app.logs.chunk import FILE_SHIFT, Chunk, Originals
 from stream_app.logs.intake import Intake
 from stream_app.logs.options import LogOptions
 from stream_app.logs.readers.formats import Content, read_content
+from stream_app.logs.readers.json_records import JsonRecords, first_records, records_in_cells
+from stream_app.logs.readers.json_rows import SAMPLED_RECORDS, manner_for, read_json_rows, sampled, table_fields
 from stream_app.logs.scratch import Scratch
 from stream_app.logs.sorting import Sorter
-from stream_app.logs.source import Source, check_readable, open_source
+from stream_app.logs.source import InMemory, Sample, Source, check_readable, open_source
 from stream_app.logs.tables import BATCH_ROWS, Table
+from stream_app.support.compiled import Ints
 from stream_app.support.errors import RevshareError
 from stream_app.wire.output.rejections import Rejected, rejected
 
 __all__ = ["Chunk", "Log", "LogOptions", "open_log"]
+_Block = TypeVar("_Block", pl.DataFrame, JsonRecords)
 
 
 @dataclass(frozen=True)
@@ -59,7 +67,10 @@ class Log:
 
 @contextmanager
 def open_log(
-    paths: Sequence[Path], options: LogOptions, on_progress: Callable[[float], None] = lambda _: None
+    paths: Sequence[Path | InMemory],
+    options: LogOptions,
+    on_progress: Callable[[float], None] = lambda _: None,
+    sample: Sample | None = None,
 ) -> Iterator[Log]:
     """`on_progress` is told the fraction that has been read. The path `-` is standard input."""
     for path in paths:
@@ -70,16 +81,17 @@ def open_log(
         on_progress((len(names) + part) / len(paths))
 
     with closing(Scratch()) as scratch:
-        intake = Intake(scratch)
         with closing(Scratch()) as row_scratch:
-            grouper = Grouper(row_scratch)
+            intake = Intake(scratch, grouper := Grouper(row_scratch))
             for path in paths:
-                intake.start_file(len(names))
-                with open_source(path, options, warnings, on_file_progress) as source, read_content(source) as content:
-                    if _take_in(source, content, intake, grouper):
-                        is_timed[source.name] = not isinstance(content, Table) or "ts" in content.fields
-                    else:
-                        source.warn("the file holds no auctions")
+                opening = open_source(path, options, warnings, sample or Sample(), on_file_progress)
+                with opening as source, read_content(source) as content:
+                    file = _File(source, len(names) << FILE_SHIFT, intake, grouper)
+                    file.take_in(content)
+                if file.count:
+                    is_timed[source.name] = file.has_times
+                else:
+                    source.warn("the file holds no auctions")
                 names.append(source.name)
             for auctions in grouper.auctions():
                 intake.add_gathered(auctions)
@@ -93,22 +105,55 @@ def open_log(
         intake.auctions.spill()
         intake.rejections.spill()
         on_progress(1)
-        originals = Originals(names, scratch, options.zone)
-        yield Log(has_times, warnings + grouper.warnings(), intake.auctions, intake.rejections, originals)
+        warnings += grouper.warnings() + intake.remarks.warnings(names)
+        yield Log(has_times, warnings, intake.auctions, intake.rejections, Originals(names, scratch))
 
 
-def _take_in(source: Source, content: Content, intake: Intake, grouper: Grouper) -> int:
-    """Returns how many rows or records there were."""
-    options, count = source.options, 0
-    if isinstance(content, Table):
+@dataclass
+class _File:
+    """Takes in one file. Its rows and records get the positions from `start` on."""
+
+    source: Source
+    start: int
+    intake: Intake
+    grouper: Grouper
+    count: int = 0
+    has_times: bool = True
+
+    def take_in(self, content: Content) -> None:
+        if isinstance(content, Table) and not content.holds_records:
+            self._take_table(content._replace(frames=map(self._placed, self._within_limit(content.frames))))
+            return
+        blocks = self._within_limit(records_in_cells(content) if isinstance(content, Table) else content)
+        if not (first := first_records(blocks, self.source.sample.limit or SAMPLED_RECORDS)).values:
+            return
+        self.source.sample.records = first.values
+        records = sampled(self.source, first)
+        manner, fields = manner_for(self.source, records), table_fields(self.source, records)
+        placed = ((block, self._positions(len(block.values))) for block in chain([first], blocks))
+        if fields:
+            self._take_table(read_json_rows(self.source, manner, fields, records, placed, self.intake.add_records))
+        else:
+            for block, positions in placed:
+                self.intake.add_records(block, manner, positions)
+
+    def _take_table(self, table: Table) -> None:
+        self.has_times = "ts" in table.headers
         with closing(Scratch()) as scratch:
-            conventions, frames = surveyed(source, content, scratch)
+            conventions, frames = surveyed(self.source, table, scratch)
             for cells in frames:
-                rows = read_rows(cells, conventions, options.columns)
-                grouper.add(rows.with_columns(position=pl.Series(intake.positions(rows.height))), content.groups_rows)
-                count += rows.height
-    else:
-        for records in content:
-            intake.add_records(records, options.zone)
-            count += len(records.values)
-    return count
+                self.grouper.add(read_rows(cells, table.headers, conventions, self.source), table.groups_rows)
+
+    def _positions(self, count: int) -> Ints:
+        self.count += count
+        return self.start + np.arange(self.count - count, self.count)
+
+    def _placed(self, frame: pl.DataFrame) -> pl.DataFrame:
+        return frame.with_columns(position=pl.Series(self._positions(frame.height)))
+
+    def _within_limit(self, blocks: Iterator[_Block]) -> Iterator[_Block]:
+        room = self.source.sample.limit or sys.maxsize
+        for block in blocks:
+            yield block.head(room)
+            if (room := room - block.height) <= 0:
+                return

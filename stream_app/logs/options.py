@@ -3,17 +3,23 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
+from functools import cached_property
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from stream_app.logs.headers import FIELDS, field_named
+from stream_app.engine.field_paths import FIELDS
+from stream_app.logs.headers import field_named
 from stream_app.support.errors import UsageError
+from stream_app.wire.input.records.reading import Manner
 
 FORMATS = ("jsonl", "json", "openrtb", "csv", "tsv", "ipinyou", "parquet", "xlsx")
 
 
 @dataclass(frozen=True)
 class LogOptions:
-    """`columns` maps fields to headers. Without `needs_times`, a log that has no times is given in file order."""
+    """`columns` is --column, which overrules `fields`, the configuration's `[fields]`.
+
+    Without `needs_times`, a log that has no times is given in file order.
+    """
 
     format: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -23,6 +29,7 @@ class LogOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    fields: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         _check_choice("--format", self.format, FORMATS)
@@ -38,6 +45,15 @@ class LogOptions:
             "a".encode(self.encoding or "utf-8")
         except (LookupError, ValueError):
             raise UsageError(f"--encoding should be a name such as cp1251 or gbk, not {self.encoding!r}") from None
+
+    @cached_property
+    def chosen(self) -> dict[str, str]:
+        """`columns` under the fields' own names."""
+        return {field_named(name) or name: header for name, header in self.columns.items()}
+
+    @cached_property
+    def manner(self) -> Manner:
+        return Manner(self.zone, {**self.fields, **self.chosen}, insists=bool(self.columns))
 
     @property
     def zone(self) -> tzinfo:

@@ -12,13 +12,12 @@ import tempfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
 
-from stream_app.logs.headers import field_named
 from stream_app.logs.options import LogOptions
 from stream_app.support.errors import RevshareError
 
@@ -33,6 +32,23 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
 }
 
 
+class InMemory(NamedTuple):
+    """In place of a file's path."""
+
+    name: str
+    content: bytes
+
+
+@dataclass
+class Sample:
+    """What the start of a file looked like. With a `limit`, reading stops after so many rows or records."""
+
+    limit: int | None = None
+    headers: list[str] = field(default_factory=list)
+    found: dict[str, str] = field(default_factory=dict)  # a table's headers by field
+    records: list[bytes] = field(default_factory=list)
+
+
 @dataclass(frozen=True)
 class Source:
     """`head` is the start of the content, and `pieces` all of it."""
@@ -40,6 +56,7 @@ class Source:
     name: str
     options: LogOptions
     warnings: list[str]
+    sample: Sample
     head: bytes
     pieces: Iterator[bytes]
 
@@ -51,8 +68,7 @@ class Source:
             self.warnings.append(warning)
 
     def with_default_columns(self, defaults: Mapping[str, str]) -> "Source":
-        chosen = {field_named(name) or name: header for name, header in self.options.columns.items()}
-        return replace(self, options=replace(self.options, columns={**defaults, **chosen}))
+        return replace(self, options=replace(self.options, columns={**defaults, **self.options.chosen}))
 
     @contextmanager
     def seekable(self) -> Iterator[IO[bytes]]:
@@ -65,8 +81,15 @@ class Source:
 
 @contextmanager
 def open_source(
-    path: Path, options: LogOptions, warnings: list[str], on_progress: Callable[[float], None]
+    path: Path | InMemory,
+    options: LogOptions,
+    warnings: list[str],
+    sample: Sample,
+    on_progress: Callable[[float], None],
 ) -> Iterator[Source]:
+    if isinstance(path, InMemory):
+        yield Source(path.name, options, warnings, sample, path.content[:PIECE_BYTES], iter([path.content]))
+        return
     name = "standard input" if str(path) == STANDARD_INPUT else os.fsencode(path).decode(errors="replace")
 
     def read() -> bytes:
@@ -92,12 +115,12 @@ def open_source(
             openers = [opener for mark, opener in _DECOMPRESSORS.items() if magic.startswith(mark)]
             content = stack.enter_context(openers[0](raw)) if openers else raw
         head = read()
-        yield Source(name, options, warnings, head, pieces())
+        yield Source(name, options, warnings, sample, head, pieces())
 
 
-def check_readable(path: Path) -> None:
+def check_readable(path: Path | InMemory) -> None:
     """A wrong last name should not have to wait for the first file to be read."""
-    if str(path) != STANDARD_INPUT:
+    if isinstance(path, Path) and str(path) != STANDARD_INPUT:
         with _naming_faults(str(path)):
             if stat.S_ISDIR(path.stat().st_mode):
                 raise RevshareError(f"cannot read {path}: it is a folder; name the files in it")

@@ -1,39 +1,75 @@
 """What every reader of rows and columns gives: cells as text, under the names of their fields."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import polars as pl
 
-from stream_app.logs.headers import Columns, HeaderError, listed, locate
+from stream_app.logs.headers import PASSED, Columns, HeaderError, candidates, listed, locate, matching
+from stream_app.logs.options import LogOptions
 from stream_app.logs.source import Source
+from stream_app.wire.input.exchanges.openrtb_bids import REQUEST_KEYS
+from stream_app.wire.input.records.envelopes import WRAPPERS
+from stream_app.wire.input.records.names import plain
 
 HEADER_SEARCH_ROWS = 50
 BATCH_ROWS = 50_000
 AMOUNT_FIELDS = ("cost", "reserve", "price", "top_bid", "second_bid")
 ROW_SCHEMA = {"line": pl.Int64, "original": pl.Binary, "damage": pl.String}
+NO_TIMES = "the log has no times, which only backtest can do without (name a column with --column ts=HEADER)"
+_HOLDERS = {*WRAPPERS[: WRAPPERS.index("source")], *REQUEST_KEYS, "json"}
 
 
 class Table(NamedTuple):
     """Each frame has `ROW_SCHEMA`'s columns and the fields. `damage` says why a row could not be split into cells."""
 
-    fields: Sequence[str]
+    headers: Mapping[str, str]  # by field
     frames: Iterator[pl.DataFrame]
     groups_rows: bool = True  # whether rows with the same seller and id are one auction
     trusts_points: bool = True  # whether 1.234 is a decimal when no other amount tells
 
+    @property
+    def holds_records(self) -> bool:
+        """As an export of a topic does: each row is an envelope, and a cell has the record."""
+        return "id" not in self.headers
+
+
+def headers_by_field(headers: Sequence[str], columns: Columns) -> dict[str, str]:
+    return {field: headers[at] for field, at in columns.items()}
+
+
+def chosen_among(headers: Sequence[str], options: LogOptions) -> dict[str, str]:
+    """`[fields]` is also for other logs and for the topic, so it applies only where it fits."""
+    fitting = {field: path for field, path in options.fields.items() if not path or matching(headers, path)}
+    return fitting | options.chosen
+
 
 def locate_columns(source: Source, headers: Sequence[str]) -> Columns:
+    source.sample.headers = list(headers)
     try:
-        columns, notes = locate(headers, source.options.columns)
+        columns, notes = locate(headers, chosen_among(headers, source.options))
     except HeaderError as error:
+        if any(map(may_hold_records, headers)) and not candidates(headers, {}).keys() & {"buyer", "price", "top_bid"}:
+            return {f"{PASSED}{at}": at for at, header in enumerate(headers) if header}
         raise source.error(str(error)) from None
+    source.sample.found = headers_by_field(headers, columns)
     if "ts" not in columns and source.options.needs_times:
-        cause = "the log has no times, which only backtest can do without (name a column with --column ts=HEADER)"
-        raise source.error(f"{cause}; {listed(headers)}")
+        raise source.error(f"{NO_TIMES}; {listed(headers)}")
     for note in notes:
         source.warn(note)
     return columns
+
+
+def is_usable(headers: Sequence[str], options: LogOptions) -> bool:
+    try:
+        locate(headers, chosen_among(headers, options))
+    except HeaderError:
+        return False
+    return True
+
+
+def may_hold_records(header: str) -> bool:
+    return plain(header) in _HOLDERS
 
 
 def unmistakable(numeral: pl.Expr) -> pl.Expr:

@@ -40,8 +40,8 @@ def test_lines_are_counted_through_cells_of_several_lines(tmp_path):
     assert (log.auctions[0][2], log.faults) == ("x\n\ny", [(5, "invalid_amount")])
 
 
-@pytest.mark.parametrize("bad", ["a,s,T,1,y,nine", "a,s,T,1,y", "a,,T,1,y,9", '"a","s",T,1,"y,9'])
-def test_an_auction_is_not_settled_without_one_of_its_bids(tmp_path, bad):
+@pytest.mark.parametrize("bad", ["a,s,T,one,y,9", "a,s,T,1,y", "a,,T,1,y,9", '"a","s",T,1,"y,9'])
+def test_an_auction_is_not_settled_without_a_row_that_cannot_be_read(tmp_path, bad):
     log = read(tmp_path, table("a,s,T,1,x,2", "b,s,T,1,x,2", bad))
     assert (log.ids, [line for line, _ in log.faults]) == (["b"], [4])
     assert log.rejected[0].original.count("\n") == 1

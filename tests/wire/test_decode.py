@@ -24,7 +24,8 @@ BAD_RECORDS = [
     (b"", "empty", "no value"),
     (b" \n", "empty", "no value"),
     (GOOD[:-1], "invalid_json", "not JSON"),
-    (GOOD + GOOD, "invalid_json", "not JSON"),
+    (GOOD + GOOD[:-1], "invalid_json", "not JSON"),
+    (b"[%b]" % b",".join([GOOD] * 1001), "too_large", "list of records"),
     (GOOD.replace(b"good", b"\xff"), "invalid_json", "not UTF-8"),
     (b"[1]", "invalid_field", "should be an object"),
     *((without(field), "missing_field", field) for field in ("id", "seller", "ts", "bids")),
@@ -39,7 +40,7 @@ BAD_RECORDS = [
         (encoded(record), "invalid_amount", field)
         for amount in (-0.01, True, float("nan"), float("inf"), "", "NaN", 100_000_000.01, [1])
         for record, field in [
-            (auction("a", 1, amount), "bids[1].price"),
+            (auction("a", amount), "bids[0].price"),
             (auction("a", cost=amount), "cost"),
             (auction("a", reserve=amount), "reserve"),
         ]
@@ -47,7 +48,7 @@ BAD_RECORDS = [
 ]
 
 
-@pytest.mark.parametrize(("value", "reason", "words"), BAD_RECORDS)
+@pytest.mark.parametrize(("value", "reason", "words"), BAD_RECORDS, ids=range(len(BAD_RECORDS)))
 def test_a_bad_record_is_rejected_by_name_and_its_neighbours_go_on(value, reason, words):
     decoded = decode([GOOD, value, GOOD], MONDAY)
     ((index, rejection),) = decoded.rejections
@@ -70,6 +71,7 @@ def test_every_field_reaches_its_column():
             currency_code("EUR"),
             UNSTATED_PRICING,
             UNCHECKED,
+            0,
         )
     ]
 
@@ -100,6 +102,12 @@ def test_a_large_batch_gives_what_its_records_give_one_by_one():
     assert as_tuples(whole.auctions) == [row for single in singles for row in as_tuples(single.auctions)]
     assert whole.origins.tolist() == [index for index, single in enumerate(singles) for _ in single.origins]
     assert [index for index, _ in whole.rejections] == [599]
+
+
+def test_a_batch_may_have_several_sellers_but_no_order():
+    decoded = decode([GOOD + encoded(auction("b", seller="t")) + b'{"type": "close"}'], MONDAY)
+    assert (list(decoded.auctions.sellers), decoded.origins.tolist(), decoded.orders) == (["s", "t"], [0, 0], [])
+    assert "needs a record of its own" in decoded.rejections[0][1].message
 
 
 def test_no_records_give_no_auctions():

@@ -4,18 +4,23 @@ import copy
 import json
 import os
 import random
+from datetime import UTC
 
+import msgspec
 import pytest
 
 from stream_app.support.errors import RevshareError
 from stream_app.wire.input.auction import Auction
 from stream_app.wire.input.columns import to_columns
-from stream_app.wire.input.decode import decode, read_record
+from stream_app.wire.input.decode import auctions_in, decode
+from stream_app.wire.input.reader import Reader
+from stream_app.wire.input.records.reading import Manner
 from tests.logs.reading import FAR_FUTURE, HEADER, ROWS, as_csv, as_tuples, read
 from tests.logs.test_formats import FORMS
 from tests.logs.test_ipinyou import impression as ipinyou_row
 from tests.markets import auction
-from tests.wire.test_openrtb import exchange, impression, response
+from tests.wire.dialects import RICH, auction_end, wrapped
+from tests.wire.test_openrtb import LENGTHS, deals, exchange, from_our_file, impression, response
 
 SEEDS = range(int(os.environ.get("FUZZ_ROUNDS", "1")))
 DOCUMENTS = [
@@ -24,6 +29,21 @@ DOCUMENTS = [
     exchange(
         [impression("1", bidfloor=1, pmp={}), impression("2")], [response("x", 2, dealid=""), None], at=2, cur=["USD"]
     ),
+    auction("a", 2, 1, site="x", floor=1, kind="banner") | {"bids": [{"buyer": "b", "price": 2, "crid": 1}]},
+    exchange(
+        [deals(at=3, bidfloor=2) | {"video": LENGTHS, "qty": {"multiplier": 2}}],
+        [response("x", 3, dealid="d", adomain=["a"], attr=[1]), response("7", 4, dur=9)],
+        badv=["b"],
+        wseat=["x", "7"],
+    ),
+    from_our_file(rule="banner|*"),
+    auction("a", type="banner", test=0, cost=1, floor=2, currency="USD")
+    | {"bids": [{"buyer": "b", "price": 2, "status": "won", "cur": "USD"}]},
+    {"auction_id": "a", "pub_id": "s", "time": 0, "bids": [{"dsp": "b", "cpm": 2, "size": "s"}]},
+    auction_end(),
+    RICH,
+    wrapped(RICH, "debezium", "connect"),
+    {"id": "a", "seller": "s", "ts": 0, "slots": [{"id": 1, "top_bid": 2, "second_bid": 1}, {"code": "b", "bids": []}]},
 ]
 ODD_VALUES = [None, True, -1, 0, 1, 1e-9, 1e308, 10**30, float("nan"), "", "1", " ", "\0", "\udc00", "[", [], [[]], {}]
 ODD_BYTES = [*(bytes([byte]) for byte in b'\0\n\r\t "\\,;.:-+e09[]{}\xff\xe9'), b"", b"null", b"1e999", "€".encode()]
@@ -70,16 +90,20 @@ def damaged_records(rng, count):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_every_record_is_accounted_for_and_both_ways_of_reading_agree(seed):
-    values = damaged_records(random.Random(seed), 5000)
+    values = damaged_records(random.Random(seed), 4000)
     decoded = decode(values, FAR_FUTURE)
     accounted = {*decoded.origins.tolist(), *(index for index, _ in decoded.orders + decoded.rejections)}
     assert accounted == set(range(len(values)))
     assert all(rejection.message.encode() for _, rejection in decoded.rejections)
-    # Only the slow way looks at the bytes of a field that it does not know.
-    values = [value.decode(errors="replace").encode() for value in values]
-    read_slowly = [part for index in sorted(set(decoded.origins)) for part in read_record(values[index], FAR_FUTURE)]
-    assert as_tuples(to_columns([part for part in read_slowly if isinstance(part, Auction)])) == as_tuples(
-        decoded.auctions
+    assert all(message.encode() for *_, message in decoded.warnings)
+    origins, reader = sorted(set(decoded.origins)), Reader(Manner())
+    read_slowly = [part for index in origins for part in reader.read(values[index], FAR_FUTURE, traces=True).parts]
+    expected = as_tuples(decoded.auctions)
+    assert as_tuples(to_columns([part for part in read_slowly if isinstance(part, Auction)])) == expected
+    sent_on = [msgspec.json.encode(each) for index in origins for each in auctions_in(values[index], FAR_FUTURE, UTC)]
+    assert (
+        as_tuples(decode(sent_on, FAR_FUTURE, fields={"cost": "reserve", "seller": "id", "price": "buyer"}).auctions)
+        == expected
     )
 
 

@@ -90,19 +90,19 @@ CASES = {
         [auction("euros", 2, cost=1, currency="EUR")], [], ("currency is EUR",)
     ),
     "each impression has its own floor and bids": Case(
-        [exchange(TWO_FLOORS, [response("x", 6, impid="2"), response("y", 1, impid="1")], id="two")],
+        [exchange(TWO_FLOORS, [response("x", 6, impid="2"), response("y", 1, impid="1")])],
         [
-            {"id": "two:1", "cost_micros": 400_000, "winner": "y", "price_micros": 500_000},
-            {"id": "two:2", "cost_micros": 4_000_000, "winner": "x", "price_micros": 5_000_000},
+            {"id": "r:1", "cost_micros": 400_000, "winner": "y", "price_micros": 500_000},
+            {"id": "r:2", "cost_micros": 4_000_000, "winner": "x", "price_micros": 5_000_000},
         ],
     ),
     "an impression id twice is rejected": Case(
-        [exchange([*TWO_FLOORS, impression("1")], [response("x", 6)], id="twice")],
+        [exchange([*TWO_FLOORS, impression("1")], [response("x", 6) | {"id": "twice"}], id="twice")],
         [{"id": "twice:2", "sold": False}],
         ("duplicate id: '1' appears 2 times",),
     ),
     "a floor in euros is not compared with dollars": Case(
-        [exchange([impression(bidfloor=1, bidfloorcur="EUR")], [response("x", 2)], id="mixed")],
+        [exchange([impression(bidfloor=1, bidfloorcur="EUR")], [response("x", 2) | {"id": "mixed"}], id="mixed")],
         [],
         ("bidfloorcur is EUR, but the bids are in USD",),
     ),

@@ -3,16 +3,16 @@
 import json
 import random
 
-import msgspec
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_app.support.packed import pack
-from stream_app.wire.input.auction import Auction
 from stream_app.wire.input.columns import to_columns
 from stream_app.wire.input.limits import MAX_BIDS, MAX_RECORD_BYTES
 from stream_app.wire.input.plain import decode_plain
+from stream_app.wire.input.reader import Reader
+from stream_app.wire.input.records.reading import Manner
 
 BID = {"buyer": "dsp-1", "price": 2.13}
 BASE = {"id": "a-1", "seller": "news.example", "ts": 1767607200000, "cost": 0.85, "bids": [BID, BID | {"buyer": "b"}]}
@@ -29,10 +29,12 @@ def rows(auctions):
     return list(zip(auctions.ids, auctions.sellers, auctions.winners, auctions.numbers.tolist(), strict=True))
 
 
-def accepted(values):
+def accepted(values, **fields):
     """How many the kernel takes. Fails if the full decoder refuses one of them, or reads it differently."""
-    auctions, origins = decode_plain(pack(values))
-    assert rows(auctions) == rows(to_columns([msgspec.json.decode(values[at], type=Auction) for at in origins]))
+    reader = Reader(Manner(paths=fields))
+    auctions, origins = decode_plain(pack(values), reader.plainness)
+    slowly = [part for at in origins for part in reader.read(values[at], 0, traces=True).parts]
+    assert rows(auctions) == rows(to_columns(slowly))
     return len(origins)
 
 
@@ -56,6 +58,41 @@ def test_damaged_records_are_read_as_the_full_decoder_reads_them_or_left_to_it()
             value = value[:at] + chance.choice(pieces) + value[at + chance.choice([0, 0, 1, 1, 2, 9, 500]) :]
         values.append(value)
     assert 5_000 < accepted(values) < 50_000
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        *(
+            {key: "refund" if key == "type" else 1}
+            for key in ("Reserve-Price", "reserve_eur_micros", "at", "test", "__deleted", "type", "Currency")
+        ),
+        *(
+            {"bids": [BID, BID | {key: "blocked" if key == "status" else "yes"}]}
+            for key in ("currency", "status", "adUnitCode", "deal_floor", "isBlocked")
+        ),
+    ],
+    ids=str,
+)
+def test_a_key_that_may_change_the_money_is_left_to_the_full_decoder_and_its_neighbours_are_not(change):
+    assert accepted([*SPELLINGS, json.dumps(BASE | change).encode(), *SPELLINGS]) == 2 * len(SPELLINGS)
+
+
+def test_a_key_whose_value_says_nothing_keeps_its_record_plain():
+    harmless = {"type": "banner", "test": False, "floor": 2, "currency": "USD"}
+    harmless["bids"] = [BID | {"status": "won", "cur": "USD", "deal_id": "d"}, BID | {"status": "lost"}]
+    heeded = [{"type": "refund"}, {"test": True}, {"cost": None}, {"currency": "EUR"}]
+    heeded.append({"bids": [harmless["bids"][0], BID | {"status": "late"}]})
+    for gaps in [(",", ":"), (", ", ": ")]:
+        values = [json.dumps(BASE | harmless | each, separators=gaps).encode() for each in [{}, *heeded, {"id": "b"}]]
+        assert accepted(values) == 2
+
+
+def test_other_names_are_idle_beside_the_fields_own_unless_a_path_has_them():
+    value = json.dumps(
+        BASE | {"auction_id": "x", "publisher": "y", "adUnitCode": "z", "bids": [BID | {"cpm": 9}]}
+    ).encode()
+    assert [accepted([value]), accepted([value], seller="publisher"), accepted([value], price="cpm")] == [1, 0, 0]
 
 
 def test_a_record_never_borrows_from_its_neighbour():

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from stream_app.cli.log_options import reading, reads_logs
+from stream_app.cli.log_options import reading, reads_logs, require_some
 from stream_app.cli.options import Buyers, ConfigFile, Rate, Speed
 from stream_app.cli.terminal import notices, notify
 from stream_app.support.errors import UsageError
@@ -81,9 +81,10 @@ def demo(
             market = Market(auctions=120_000, sellers=2, days=4, skew=0, segments=3, buyers=buyers)
             sending = serve_auctions(deployment, rules, market, rate or _LOOP_RATE)
         count = log.auction_count if log else market.auctions
-        asyncio.run(run_demo(deployment, sending, count, bool(rate or speed or buyers), worker, out))
+        counts = asyncio.run(run_demo(deployment, sending, count, bool(rate or speed or buyers), worker, out))
         if stay:
             notify(f"The dashboard stays at {worker.url} until Ctrl-C")
             with suppress(KeyboardInterrupt):
                 worker.process.wait()
                 worker.require_alive()
+        require_some(*counts)

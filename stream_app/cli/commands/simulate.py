@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from stream_app.cli.lift_table import since_first_view
-from stream_app.cli.log_options import LogFiles, reading, reads_logs
+from stream_app.cli.log_options import LogFiles, reading, reads_logs, require_some
 from stream_app.cli.options import ConfigFile
 from stream_app.cli.terminal import notify, progress_bar, results
 from stream_app.support.errors import UsageError
@@ -40,3 +40,4 @@ def simulate(
     results.print(f"{counts} in {time.monotonic() - started:.1f} s", soft_wrap=True)
     if first := summary.first_rejected:
         notify(f"warning: {out / OUTPUTS[-1]} has the rejections; the first is {first}")
+    require_some(summary.settled + summary.orders_taken, summary.rejected)

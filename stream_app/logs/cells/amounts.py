@@ -3,23 +3,9 @@
 import polars as pl
 
 from stream_app.logs.cells.doubt import Doubt
+from stream_app.wire.input.amounts import NOTATIONS, SIGNED
 
-# The currencies that a sign can stand for, the likeliest first.
-SIGNS = {
-    "$": ["USD", "AUD", "CAD", "HKD", "MXN", "NZD", "SGD"],
-    "US$": ["USD"],
-    "€": ["EUR"],
-    "£": ["GBP"],
-    "¥": ["JPY", "CNY"],
-    "₹": ["INR"],
-}
-_SIGN = r"US\$|[$€£¥₹]|[A-Z]{3}"
-_SIGNED = rf"^(?:({_SIGN})\s*([0-9.,+-].*)|(.*[0-9.,])\s*({_SIGN}))$"
-_GAP = r" \u00a0\u202f\u2009'\u2019"
-_PLAIN = r"\+?([0-9]+{0}?[0-9]*|{0}[0-9]+)([eE][+-]?[0-9]+)?"
-_GROUPED = r"[1-9][0-9]{{0,2}}([{1}{2}][0-9]{{3}})+({0}[0-9]*)?"
 _FULL_WIDTH = {chr(ord(char) + 0xFEE0): char for char in "0123456789.,$"}  # as East Asian keyboards type them
-_MARKS = {"point": (".", ","), "comma": (",", ".")}  # for decimals, and for thousands
 
 
 def split_sign(cells: pl.Series) -> tuple[pl.Series, pl.Series]:
@@ -28,9 +14,7 @@ def split_sign(cells: pl.Series) -> tuple[pl.Series, pl.Series]:
         return cells, cells.clear(len(cells))
     cells = cells.str.replace_many(_FULL_WIDTH)
     cells = cells.str.replace(r"(?i)([^A-Z])\s*CPM$", "${1}").str.strip_chars()
-    return cells.str.replace(_SIGNED, "${2}${3}"), cells.str.extract(_SIGNED, 1).fill_null(
-        cells.str.extract(_SIGNED, 4)
-    )
+    return cells.str.replace(SIGNED, "${2}${3}"), cells.str.extract(SIGNED, 1).fill_null(cells.str.extract(SIGNED, 4))
 
 
 def read_amounts(numerals: pl.Series, notation: str) -> pl.Series:
@@ -50,14 +34,13 @@ def survey_amounts(doubt: Doubt, cells: pl.Series, lines: pl.Series) -> None:
     marked &= ~is_plain | is_plain.is_first_distinct()  # one of these tells as much as all of them
     numerals = numerals.filter(marked)
     doubt.survey(
-        {notation: _read(numerals, notation) for notation in _MARKS}, cells.filter(marked), lines.filter(marked)
+        {notation: _read(numerals, notation) for notation in NOTATIONS}, cells.filter(marked), lines.filter(marked)
     )
 
 
 def _read(numerals: pl.Series, notation: str) -> pl.Series:
-    decimal, thousands = _MARKS[notation]
-    pattern = f"^(?:{_PLAIN}|{_GROUPED})$".format(f"[{decimal}]", thousands, _GAP)
+    pattern, gaps = NOTATIONS[notation]
     numerals = numerals.set(~numerals.str.contains(pattern).fill_null(False), None)
-    if numerals.str.contains(f"[{thousands}{_GAP}]").any():
-        numerals = numerals.str.replace_all(f"[{thousands}{_GAP}]", "")
+    if numerals.str.contains(gaps).any():
+        numerals = numerals.str.replace_all(gaps, "")
     return numerals.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)

@@ -1,25 +1,26 @@
 """Times as spreadsheets and databases write them."""
 
-import functools
-import re
-from contextlib import suppress
-from datetime import date, datetime
+from datetime import date
+from zoneinfo import ZoneInfo
 
 import polars as pl
 
 from stream_app.engine.periods import DAY_MS
 from stream_app.logs.cells.doubt import Doubt
-from stream_app.wire.input.times import MAX_TS
+from stream_app.wire.input.times import (
+    COMPACT_DAY,
+    COMPACT_TIME,
+    DATE_ORDERS,
+    MAX_TS,
+    PER_SECOND,
+    TIME_PARTS,
+    YEAR_2000_SECONDS,
+    YEAR_2100_SECONDS,
+    read_day,
+    written_time,
+)
 
-_COMPACT = r"^((?:19|20)[0-9]{2})([0-9]{2})([0-9]{2})"
-_COMPACT_CLOCK = _COMPACT + r"(?:[T _]?([0-9]{2})([0-9]{2})([0-9]{2})[.,]?([0-9]{3})?)(Z|[+-][0-9:]+)?$"
-_CLOCK = r"[T\s,_]+(?<hour>[0-9]{1,2}):(?<minute>[0-5][0-9])(?::(?<second>[0-5][0-9])(?:[.,](?<fraction>[0-9]*))?)?"
-_ZONE = r"(?<zone>Z|UTC|GMT|(?:UTC|GMT)?(?<sign>[+-])(?<zone_hour>[01]?[0-9])(?::?(?<zone_minute>[0-5][0-9]))?)"
-_PARTS = rf"^(?<day>[^:]{{6,40}}?)(?:{_CLOCK}\s*(?<half>[AP]M)?\s*{_ZONE}?)?$"
 _NUMBER = r"^[0-9]+([.,][0-9]*)?$"
-_DECORATION = re.compile(r"^(MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*|(?<=[0-9])(ST|ND|RD|TH)|[-/.,\s]")
-_NAMED_MONTHS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y %b %d")
-_FORMATS = {"dmy": ("%d %m %Y", "%d %m %y"), "mdy": ("%m %d %Y", "%m %d %y")}
 _SERIAL_OF_1970 = 25_569
 _SERIALS = (36_526, 73_050)  # spreadsheets count days; these are the years 2000 to 2099
 
@@ -28,7 +29,7 @@ def survey_dates(doubt: Doubt, cells: pl.Series, lines: pl.Series) -> None:
     open_to_doubt = cells.str.contains(r"^[A-Za-z,\s]*[0-9]{1,2}[-/ ][0-9]{1,2}[-/ ]").fill_null(False)
     cells, lines = cells.filter(open_to_doubt), lines.filter(open_to_doubt)
     days = _parts(cells)["day"]
-    doubt.survey({order: _read_days(days, order) for order in _FORMATS}, cells, lines)
+    doubt.survey({order: _read_days(days, order) for order in DATE_ORDERS}, cells, lines)
 
 
 def count_serials(cells: pl.Series) -> int:
@@ -41,8 +42,11 @@ def read_times(cells: pl.Series, order: str, has_serials: bool, zone: str) -> pl
     """`ts` in epoch milliseconds, null where there is none, and whether the clocks showed that time `twice`."""
     if cells.str.contains("^[0-9]{13}$").all():
         return cells.cast(pl.Int64).to_frame("ts").with_columns(twice=False)
-    cells = cells.str.to_uppercase().str.replace(_COMPACT_CLOCK, "${1}-${2}-${3} ${4}:${5}:${6}.${7}${8}")
-    cells = cells.str.replace(_COMPACT + "$", "${1}-${2}-${3}")
+    as_written, cells = (
+        cells,
+        cells.str.to_uppercase().str.replace(COMPACT_TIME, "${1}-${2}-${3} ${4}:${5}:${6}.${7}${8}"),
+    )
+    cells = cells.str.replace(COMPACT_DAY + "$", "${1}-${2}-${3}")
     numbers = _numbers(cells)
     parts = _parts(cells.set(numbers.is_not_null(), None))
     parts = parts.with_columns(day=_read_days(parts["day"], order), number=numbers)
@@ -56,7 +60,22 @@ def read_times(cells: pl.Series, order: str, has_serials: bool, zone: str) -> pl
         for which in ("earliest", "latest")
     )
     epoch = pl.when(~is_serial).then(number.clip(upper_bound=MAX_TS).floor().cast(pl.Int64))
-    return parts.select(ts=pl.coalesce(epoch, first, written - _stated_offset()), twice=first != last)
+    # What has no such parts, as a time with the name of its zone, is rare enough to be read one by one.
+    others = as_written.filter(parts["day"].is_null() & numbers.is_null()).drop_nulls().unique()
+    times = pl.Series([written_time(text, order, ZoneInfo(zone)) for text in others], dtype=pl.Int64)
+    other = as_written.replace_strict(others, times, default=None, return_dtype=pl.Int64)
+    return parts.select(ts=pl.coalesce(epoch, first, written - _stated_offset(), other), twice=first != last)
+
+
+def in_milliseconds(cells: pl.Series) -> pl.Series:
+    """The cells, with any epoch in another unit converted."""
+    numbers, converted = cells.str.extract(r"^([0-9]{9,19})(?:\.[0-9]*)?$").cast(pl.Int64, strict=False), pl.lit(cells)
+    milliseconds = cells.str.extract(r"\.([0-9]*)$").fill_null("").str.pad_end(3, "0").str.head(3).cast(pl.Int64)
+    for per_second in PER_SECOND:
+        fits = (numbers // per_second).is_between(YEAR_2000_SECONDS, YEAR_2100_SECONDS)
+        exact = numbers * 1000 + milliseconds if per_second == 1 else numbers // (per_second // 1000)
+        converted = pl.when(fits).then(exact.cast(pl.String)).otherwise(converted)
+    return pl.select(converted).to_series()
 
 
 def _time_of_day() -> pl.Expr:
@@ -82,21 +101,13 @@ def _numbers(cells: pl.Series) -> pl.Series:
 
 
 def _parts(cells: pl.Series) -> pl.DataFrame:
-    return cells.str.to_uppercase().str.extract_groups(_PARTS).struct.unnest()
+    return cells.str.to_uppercase().str.extract_groups(TIME_PARTS).struct.unnest()
 
 
 def _read_days(days: pl.Series, order: str) -> pl.Series:
     """Days since 1970. A log has few different ones, so each is read in Python."""
     known = days.drop_nulls().unique()
-    values = pl.Series([_read_day(day, order) for day in known], dtype=pl.Int64)
+    values = pl.Series(
+        [(day := read_day(text, order)) and (day - date(1970, 1, 1)).days for text in known], dtype=pl.Int64
+    )
     return days.replace_strict(known, values, default=None, return_dtype=pl.Int64)
-
-
-@functools.lru_cache(4096)
-def _read_day(text: str, order: str) -> int | None:
-    words = " ".join(_DECORATION.sub(" ", text).split()).replace("SEPT ", "SEP ")
-    with_points = text.count(".") >= 2  # nobody puts the month first in 05.01.2026
-    for pattern in ("%Y %m %d", *_FORMATS["dmy" if with_points else order], *_NAMED_MONTHS):
-        with suppress(ValueError):
-            return (datetime.strptime(words, pattern).date() - date(1970, 1, 1)).days
-    return None

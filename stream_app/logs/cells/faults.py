@@ -1,5 +1,7 @@
 """Why a row cannot be read, as a column: null for a good row."""
 
+from collections.abc import Mapping
+
 import polars as pl
 
 from stream_app.engine.rejections import Reason, Rejection, quoted
@@ -17,10 +19,10 @@ def missing(field: str, excused: pl.Expr | None = None) -> pl.Expr:
     return fault(is_missing if excused is None else is_missing & ~excused, Reason.MISSING_FIELD, f"{field} is missing")
 
 
-def unreadable(field: str, reason: Reason, expected: str) -> pl.Expr:
+def unreadable(field: str, headers: Mapping[str, str], reason: Reason, expected: str) -> pl.Expr:
     """The cell has text, and the column of its values has none."""
     failed = pl.col(field).is_not_null() & pl.col(f"{field}_value").is_null()
-    return fault(failed, reason, f"{field} should be {expected}, not", field)
+    return fault(failed, reason, f"{headers.get(field)} should be {expected}, not", field)
 
 
 def as_rejection(reason: str, message: str, value: str | None) -> Rejection:

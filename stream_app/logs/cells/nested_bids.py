@@ -1,40 +1,49 @@
 """A column that holds all of an auction's bids, as a JSON list."""
 
-import functools
-from collections.abc import Mapping
+import ast
+import json
+from contextlib import suppress
 
-import msgspec
 import polars as pl
 
 from stream_app.engine.rejections import Rejection
-from stream_app.logs.headers import candidates
-from stream_app.wire.input.decode import parse_json
-from stream_app.wire.input.fields import read_bids
+from stream_app.wire.input.fields import read_list
+from stream_app.wire.input.limits import MAX_RECORD_BYTES
+from stream_app.wire.input.records.envelopes import parse_json
+from stream_app.wire.input.records.lookup import mapped
+from stream_app.wire.input.records.reading import Manner
 
 _SCHEMA = pl.Schema(dict.fromkeys(("bids", "reason", "message"), pl.String))
 
 
-def read_nested_bids(cells: pl.Series, chosen: Mapping[str, str]) -> pl.DataFrame:
+def read_nested_bids(cells: pl.Series, manner: Manner) -> pl.DataFrame:
     """`bids` as the inside of a JSON list, or the `reason` and `message` that say why not."""
 
-    @functools.lru_cache(256)
-    def renaming(keys: tuple[str, ...]) -> dict[str, str]:
-        found = candidates(keys, chosen)
-        return {
-            field: keys[found[field][0]]
-            for field in ("buyer", "price")
-            if field in found and (field in chosen or field not in keys)
-        }
-
     def renamed(bid: object) -> object:
-        return bid | {field: bid[key] for field, key in renaming(tuple(bid)).items()} if isinstance(bid, dict) else bid
+        if not isinstance(bid, dict):
+            return bid
+        chosen = mapped([bid], manner.bid_paths)
+        own = {field: found.value for field, found in chosen.items()}
+        if price := chosen.get("price"):
+            with suppress(Rejection):  # then the reader of records will say what is wrong with it
+                own["price"] = "{!r} {}".format(*price.amount()).removesuffix(" None")
+        return bid | own
 
     def read(cell: str | None) -> tuple[str | None, str | None, str | None]:
         try:
-            entries = parse_json(cell.encode(), "bids") if cell else None
-            bids = read_bids(list(map(renamed, entries)) if isinstance(entries, list) else entries)
+            bids = read_list(_parsed(cell) if cell else None, "bids")
         except Rejection as rejection:
             return None, rejection.reason.value, rejection.message
-        return msgspec.json.encode(bids)[1:-1].decode() or None, None, None
+        return json.dumps(list(map(renamed, bids)) if manner.bid_paths else bids)[1:-1] or None, None, None
 
     return pl.DataFrame(list(map(read, cells)), _SCHEMA, orient="row")
+
+
+def _parsed(cell: str) -> object:
+    try:
+        return parse_json(cell.encode(), "bids")
+    except Rejection:
+        if cell.startswith("[{'") and len(cell) < MAX_RECORD_BYTES:  # as pandas writes a list
+            with suppress(ValueError, TypeError, SyntaxError, MemoryError, RecursionError):
+                return parse_json(json.dumps(ast.literal_eval(cell)).encode())
+        raise

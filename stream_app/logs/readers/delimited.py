@@ -11,7 +11,7 @@ import polars as pl
 from stream_app.logs.headers import Columns, header_row
 from stream_app.logs.readers.text import is_utf8, numbered_lines
 from stream_app.logs.source import Source
-from stream_app.logs.tables import HEADER_SEARCH_ROWS, ROW_SCHEMA, Table, locate_columns
+from stream_app.logs.tables import HEADER_SEARCH_ROWS, ROW_SCHEMA, Table, headers_by_field, locate_columns
 
 _SEPARATORS = ",\t;|"
 _SEPARATOR_HINT = re.compile(rb'"?sep=([\t !#-~])"?[,;\t ]*', re.IGNORECASE)
@@ -28,12 +28,14 @@ def read_delimited(source: Source, pieces: Iterable[bytes]) -> Table:
         separators = hint[1].decode()
     starts = range(min(len(top), HEADER_SEARCH_ROWS))
     splits = {mark: [split_row(top, start, mark) for start in starts] for mark in separators}
-    best = {mark: header_row([cells for cells, _ in rows], source.options.columns) for mark, rows in splits.items()}
+    best = {
+        mark: header_row([cells for cells, _ in rows], source.options.manner.paths) for mark, rows in splits.items()
+    }
     separator = max(best, key=lambda mark: best[mark][0])
     headers, body = splits[separator][best[separator][1]]
     columns = locate_columns(source, headers)
     frames = delimited_frames(chain([(body + 1, top[body:])], blocks), separator, headers, columns)
-    return Table(list(columns), frames, trusts_points=separator != ";")
+    return Table(headers_by_field(headers, columns), frames, trusts_points=separator != ";")
 
 
 def line_frame(first: int, lines: list[bytes]) -> pl.DataFrame:
@@ -102,10 +104,12 @@ def _rows(
 
 def split_row(lines: list[bytes], start: int, separator: str) -> tuple[list[str], int]:
     """The cells of the row that starts here, and the line after it. Quotes that do not pair up give no cells."""
-    following = (lines[at].decode(errors="replace") + "\n" for at in range(start, len(lines)))
-    reader = csv.reader(islice(following, _MAX_LINES_IN_ROW), delimiter=separator, skipinitialspace=True, strict=True)
-    with suppress(csv.Error):
-        return [cell.strip() for cell in next(reader)], start + reader.line_num
+    for escape in (None, "\\") if b'\\"' in lines[start] else (None,):  # Spark escapes a quote, and does not double it
+        following = (lines[at].decode(errors="replace") + "\n" for at in range(start, len(lines)))
+        some = islice(following, _MAX_LINES_IN_ROW)
+        reader = csv.reader(some, delimiter=separator, skipinitialspace=True, strict=True, escapechar=escape)
+        with suppress(csv.Error):
+            return [cell.strip() for cell in next(reader)], start + reader.line_num
     if not lines[start].count(b'"') % 2:  # such as a space after a closing quote
         with suppress(csv.Error):
             reader = csv.reader([lines[start].decode(errors="replace")], delimiter=separator, skipinitialspace=True)

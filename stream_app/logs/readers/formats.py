@@ -7,19 +7,21 @@ from itertools import chain
 
 from stream_app.logs.readers.delimited import read_delimited
 from stream_app.logs.readers.ipinyou import Layout, ipinyou_layout, read_ipinyou
-from stream_app.logs.readers.json_records import JsonRecords, array_records, line_records
-from stream_app.logs.readers.json_rows import read_json_rows, sampled_keys
+from stream_app.logs.readers.json_records import JsonRecords, array_records, line_records, runs_together
 from stream_app.logs.readers.parquet import read_parquet
 from stream_app.logs.readers.text import text_pieces
 from stream_app.logs.readers.workbook import read_workbook
 from stream_app.logs.source import Source
 from stream_app.logs.tables import Table
+from stream_app.wire.input.records.envelopes import LOG_LINE
 
 _BINARY = {b"PAR1": "parquet", b"PK\x03\x04": "xlsx", b"\xd0\xcf\x11\xe0": "xlsx"}
 _SAMPLE_BYTES = 2**16
 # An array or an indented object may come after a comment or a code fence.
 _SPREAD_JSON = re.compile(rb"(?:\s*(?://|#|```).*\n)*\s*(?:\[\s*[{\]]|\{[ \t]*\n\s*\")")
 _OBJECT_LINE = re.compile(rb'\A\s*\{|^\{\s*".*\}[\s,]*?$', re.MULTILINE)
+# In a logger's line, or in a string.
+_RECORD_FIRST = re.compile(rf'\s*(?:{LOG_LINE}|"\{{\s*\\")'.encode())
 _CONTROLS = re.compile(rb"\0\0|[\x01-\x08]")
 
 Content = Table | Iterator[JsonRecords]
@@ -43,10 +45,12 @@ def _read_text(source: Source, stated: str | None) -> Content:
     pieces, sample = chain([start], rest), start[:_SAMPLE_BYTES]
     if not start.strip() and len(start) < _SAMPLE_BYTES:
         return iter(())
-    if stated in (None, "json", "openrtb") and _SPREAD_JSON.match(sample):
-        return _read_json(source, array_records(source, pieces))
-    if stated in ("jsonl", "json", "openrtb") or (not stated and _OBJECT_LINE.search(sample)):
-        return _read_json(source, line_records(pieces))
+    if stated in (None, "json", "openrtb") and (_SPREAD_JSON.match(sample) or runs_together(sample)):
+        return array_records(source, pieces)
+    if stated in ("jsonl", "json", "openrtb") or (
+        not stated and (_OBJECT_LINE.search(sample) or _RECORD_FIRST.match(sample))
+    ):
+        return line_records(pieces)
     if stated == "ipinyou":
         return read_ipinyou(source, ipinyou_layout(sample) or Layout(), pieces)
     if not stated and (layout := ipinyou_layout(sample)):
@@ -56,11 +60,3 @@ def _read_text(source: Source, stated: str | None) -> Content:
             "this is not text, Parquet or an Excel workbook, plain or compressed with gzip, bzip2, xz or zstd"
         )
     return read_delimited(source, pieces)
-
-
-def _read_json(source: Source, blocks: Iterator[JsonRecords]) -> Content:
-    if (first := next(blocks, None)) is None:
-        return blocks
-    keys = None if source.options.format == "openrtb" else sampled_keys(source, first)
-    blocks = chain([first], blocks)
-    return blocks if keys is None else read_json_rows(source, keys, blocks)

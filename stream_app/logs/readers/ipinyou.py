@@ -11,7 +11,7 @@ from stream_app.logs.headers import Columns
 from stream_app.logs.readers.delimited import delimited_frames, line_frame, split_row
 from stream_app.logs.readers.text import numbered_lines
 from stream_app.logs.source import Source
-from stream_app.logs.tables import HEADER_SEARCH_ROWS, Table, locate_columns
+from stream_app.logs.tables import HEADER_SEARCH_ROWS, Table, headers_by_field, locate_columns
 
 _HEADERS = [
     *("bidid", "timestamp", "logtype", "ipinyouid", "useragent", "ip", "region", "city", "adexchange", "domain"),
@@ -20,6 +20,7 @@ _HEADERS = [
 ]
 _COLUMNS = {
     "id": "bidid",
+    "slot": "",
     "ts": "timestamp",
     "seller": "domain",
     "cost": "slotprice",
@@ -62,7 +63,12 @@ def read_ipinyou(source: Source, layout: Layout, pieces: Iterable[bytes]) -> Tab
     else:
         frames = delimited_frames(blocks, layout.separator, layout.headers, columns)
     frames = (_as_top_two(frame, source.options.decimal or "point") for frame in frames)
-    return Table([*columns, "second_buyer"], frames, groups_rows=False, trusts_points=layout.separator != ";")
+    return Table(
+        headers_by_field(layout.headers, columns) | {"second_buyer": "market"},
+        frames,
+        groups_rows=False,
+        trusts_points=layout.separator != ";",
+    )
 
 
 def _split_at_tabs(blocks: Iterable[tuple[int, list[bytes]]], width: int, columns: Columns) -> Iterator[pl.DataFrame]:

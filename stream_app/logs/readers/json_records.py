@@ -7,9 +7,11 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from stream_app.logs.readers.text import KEPT_LINE_BYTES, numbered_lines
 from stream_app.logs.source import Source
+from stream_app.logs.tables import Table, as_original
 from stream_app.support.compiled import Ints
 
 _VALUE_START = re.compile(r"[^\s,\[\]]", re.ASCII)
@@ -22,6 +24,32 @@ class JsonRecords(NamedTuple):
     values: list[bytes]
     lines: Ints
 
+    @property
+    def height(self) -> int:
+        return len(self.values)
+
+    def head(self, count: int) -> "JsonRecords":
+        return JsonRecords(self.values[:count], self.lines[:count])
+
+
+def first_records(blocks: Iterator[JsonRecords], count: int) -> JsonRecords:
+    """As many of the blocks as it takes to have `count` records, joined."""
+    first = JsonRecords([], np.empty(0, np.int64))
+    while first.height < count and (block := next(blocks, None)):
+        first = JsonRecords(first.values + block.values, np.append(first.lines, block.lines))
+    return first
+
+
+def records_in_cells(table: Table) -> Iterator[JsonRecords]:
+    """Each row as an object, which is the envelope of the record in one of its cells."""
+    columns = {header: field for field, header in table.headers.items()}
+    for frame in table.frames:
+        objects = as_original(frame.select(pl.col(field).alias(header) for header, field in columns.items()))
+        if frame.height:
+            yield JsonRecords(
+                objects.zip_with(frame["damage"].is_null(), frame["original"]).to_list(), frame["line"].to_numpy()
+            )
+
 
 def line_records(pieces: Iterable[bytes]) -> Iterator[JsonRecords]:
     for first, values in numbered_lines(pieces):
@@ -31,6 +59,15 @@ def line_records(pieces: Iterable[bytes]) -> Iterator[JsonRecords]:
             values, lines = [values[row] for row in filled], lines[filled]
         if values:
             yield JsonRecords(values, lines)
+
+
+def runs_together(sample: bytes) -> bool:
+    """Whether the first line holds several objects, and so perhaps the whole file."""
+    text = sample.decode(errors="replace").lstrip().partition("\n")[0]
+    try:
+        return text[0] == "{" and text[_find_end(text)[1] :].lstrip(" \t,").startswith("{")
+    except (ValueError, IndexError, RecursionError):
+        return False
 
 
 def array_records(source: Source, pieces: Iterable[bytes]) -> Iterator[JsonRecords]:

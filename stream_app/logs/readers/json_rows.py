@@ -1,95 +1,223 @@
-"""JSON objects that are not input records as they stand: other names, one bid each, or no times."""
+"""JSON objects that can only be read together, as a table: one bid each, no times, or notation that a file settles."""
 
-import functools
 import json
-from collections.abc import Iterable, Iterator, Mapping
-from itertools import islice
-from typing import Any
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
 
 import polars as pl
 
+from stream_app.engine.field_paths import TOP_TWO_FIELDS
 from stream_app.engine.rejections import Rejection
-from stream_app.logs.headers import candidates, field_named
+from stream_app.logs.cells.passed import PASSED_SCHEMA, is_deal_key, is_of_auction, member, says_something
+from stream_app.logs.headers import NO_COST, OF_A_BID, OF_AN_AUCTION, listed
 from stream_app.logs.readers.json_records import JsonRecords
 from stream_app.logs.source import Source
-from stream_app.logs.tables import AMOUNT_FIELDS, ROW_SCHEMA, Table, locate_columns
-from stream_app.wire.input.decode import parse_json
-from stream_app.wire.input.fields import read_object, read_text
-from stream_app.wire.input.openrtb_envelope import is_openrtb
+from stream_app.logs.tables import AMOUNT_FIELDS, NO_TIMES, ROW_SCHEMA, Table
+from stream_app.market.money import as_micros
+from stream_app.support.compiled import Ints
+from stream_app.wire.input.fields import label_of
+from stream_app.wire.input.reader import Reader
+from stream_app.wire.input.records.bid_lists import is_flag
+from stream_app.wire.input.records.envelopes import Layers
+from stream_app.wire.input.records.flat import REQUIRED, fields_in
+from stream_app.wire.input.records.lookup import Fields, Found, at_path
+from stream_app.wire.input.records.names import LAST_RESORT, OWN, meaning, plain
+from stream_app.wire.input.records.reading import Manner
+from stream_app.wire.input.records.signals import DIGITS_NOTE, is_signal_key, needs_digits_note, read_pricing
 
-_SAMPLED_RECORDS = 200
-_REQUIRED = {"id", "seller", "ts"}
-_OPTIONAL = ("cost", "reserve", "pricing", "currency")
+SAMPLED_RECORDS = 200
+_SHARED = ("id", "slot", "seller", "cost", "reserve", "pricing", "currency", "segment", "arm")
+_CLEAR_TIME = re.compile(r"[0-9]{10,}(\.[0-9]*)?$|[0-9]{4}-")
+_OWN_PARTS = ("order", "openrtb", "prebid")
+
+Passer = Callable[[JsonRecords, Manner, Ints], None]
 
 
-def sampled_keys(source: Source, records: JsonRecords) -> list[str] | None:
-    """The keys that the first objects use, or None if these are records as the input topic has them."""
-    documents = [document for document in map(_parsed, records.values[:_SAMPLED_RECORDS]) if isinstance(document, dict)]
-    documents = [
-        each for each in documents if "bids" in each or each.get("type") not in ("contract", "adjustment", "reversal")
-    ]
-    keys = list({key: None for document in documents for key in document})
-    if any(map(is_openrtb, documents)) or not keys:
+class Sampled(NamedTuple):
+    kind: str | None
+    layers: Layers
+    fields: Fields
+
+
+def sampled(source: Source, first: JsonRecords) -> list[Sampled]:
+    """The first records but the orders. Says so if a path fits none of them."""
+    reader, records = Reader(source.options.manner), []
+    for value in first.values[:SAMPLED_RECORDS]:
+        with suppress(Rejection):
+            records += [Sampled(*each, fields_in(each[1], reader.manner)) for each in reader.records_in(value)]
+    records = [each for each in records if each.kind != "order"]
+    if records and not any(each.kind in _OWN_PARTS for each in records):
+        _check_paths(source, records)
+    return records
+
+
+def _check_paths(source: Source, records: list[Sampled]) -> None:
+    manner, keys = source.options.manner, list({key: None for each in records for key in each.layers[0]})
+    lists = (each.fields["bids"].value for each in records if "bids" in each.fields)
+    bids = [bid for value in lists if isinstance(value, list | str) for bid in _listed(value)]
+    for field, path in manner.paths.items():
+        is_found = any(at_path(layer, path) is not None for each in records for layer in each.layers)
+        is_in_bids = field in manner.bid_paths and (
+            not bids or any(at_path(bid, manner.bid_paths[field]) for bid in bids)
+        )
+        if path and not (is_found or is_in_bids):
+            if field in source.options.chosen and not any(path in each.layers[0] for each in records):
+                raise source.error(f"no column is named {path!r}; {listed(keys)}")
+            if not all(_has_own_names(each) and field in each.fields for each in records):
+                source.warn(f"none of the first records has {path!r}, which [fields] names for {field}")
+    found = {field for each in records for field in each.fields}
+    lacks_cost = found >= {"id", "seller"} and "cost" not in found | manner.paths.keys()
+    if lacks_cost and not any(map(_has_own_names, records)) and not all(map(meaning, keys)):
+        source.warn(NO_COST)
+
+
+def _listed(bids: object) -> Iterator[object]:
+    return (bid for index in range(10) if (bid := at_path(bids, str(index))) is not None)
+
+
+def _has_own_names(record: Sampled) -> bool:
+    return all(key in record.layers[0] for key in REQUIRED)
+
+
+def manner_for(source: Source, records: list[Sampled]) -> Manner:
+    """The reader takes an `id` at its word, but a file can show that one covers several slots."""
+    manner, slots = source.options.manner, dict[tuple[str, str], Found]()
+    for each in records if "slot" not in manner.paths else ():
+        if (
+            each.kind == "flat"
+            and each.fields.keys() >= {"id", "seller", "slot"}
+            and plain(each.fields["id"].key) == "id"
+        ):
+            slot, name = each.fields["slot"], (label_of(each.fields["seller"].value), label_of(each.fields["id"].value))
+            if slots.setdefault(name, slot).value != slot.value and plain(slot.key) != "transactionid":
+                source.warn(
+                    f'an id covers several slots; for the topic to tell them apart, set slot = "{slot.key}" in [fields]'
+                )
+                return replace(manner, paths={**manner.paths, "slot": slot.key})
+    return manner
+
+
+def table_fields(source: Source, records: list[Sampled]) -> list[str] | None:
+    """The table's fields, or None if each record can be read on its own."""
+    if source.options.format == "openrtb" or any(each.kind in _OWN_PARTS for each in records):
         return None
-    if source.options.columns:
-        return keys
-    found = candidates(keys, {})
-    if "bids" not in found:
-        return None if set(keys) >= _REQUIRED and not found.keys() & {"price", "top_bid"} else keys
-    bids = (bid for document in documents if isinstance(document.get("bids"), list) for bid in document["bids"])
-    bid_keys = {key for bid in islice(bids, _SAMPLED_RECORDS) if isinstance(bid, dict) for key in bid}
-    renamed = (found.keys() & {*_REQUIRED, *_OPTIONAL, "bids"}) - set(keys)
-    renamed |= ({"buyer", "price"} & set(map(field_named, bid_keys))) - bid_keys
-    return keys if renamed or ("ts" not in found and found.keys() >= {"id", "seller"}) else None
-
-
-def read_json_rows(source: Source, keys: list[str], blocks: Iterable[JsonRecords]) -> Table:
-    chosen = source.options.columns
-    columns = locate_columns(source, keys)
-    # Objects leave out what they lack, so a field may first appear after the sample.
-    fields = list(dict.fromkeys([*columns, *_OPTIONAL]))
-    headers = {field: keys[at] for field, at in columns.items()}
-    return Table(fields, _frames(blocks, fields, headers, chosen), groups_rows="bids" not in columns)
-
-
-def _frames(
-    blocks: Iterable[JsonRecords], fields: list[str], headers: dict[str, str], chosen: Mapping[str, str]
-) -> Iterator[pl.DataFrame]:
-    @functools.lru_cache(256)
-    def keys_of_fields(keys: tuple[str, ...]) -> list[str | None]:
-        found = {field: keys[matches[0]] for field, matches in candidates(keys, chosen).items()}
-        return [headers[field] if headers.get(field) in keys else found.get(field) for field in fields]
-
-    schema = pl.Schema({**ROW_SCHEMA, **dict.fromkeys(fields, pl.String)})
-    for values, lines in blocks:
-        rows = []
-        for value, line in zip(values, lines.tolist(), strict=True):
-            cells: dict[str, str] = {}
-            damage = None
-            try:
-                document = read_object(parse_json(value), "the record")
-                for field, key in zip(fields, keys_of_fields(tuple(document)), strict=True):
-                    if key is not None and document[key] is not None:
-                        cells[field] = _as_text(document[key], field)
-            except Rejection as rejection:
-                damage = rejection.message
-            rows.append((line, value, damage, *map(cells.get, fields)))
-        yield pl.DataFrame(rows, schema, orient="row")
-
-
-def _parsed(value: bytes) -> object:
-    try:
-        return parse_json(value)
-    except Rejection:
+    found, kinds = {field for each in records for field in each.fields}, [each.kind for each in records]
+    if not found >= {"id", "seller"}:
         return None
+    if "ts" not in found and source.options.needs_times:
+        raise source.error(f"{NO_TIMES}; {listed(list({key: None for each in records for key in each.layers[0]}))}")
+    shared = [*_SHARED, *found & {"ts"}, *(f"{field}_currency" for field in AMOUNT_FIELDS)]
+    if kinds.count("row") > kinds.count("flat"):
+        return [*shared, "buyer", "price"]
+    is_told = bool(source.options.decimal or source.options.date_order)
+    if "flat" in kinds and ("ts" not in found or any(_needs_the_file(each, is_told) for each in records)):
+        return [*shared, *(["bids"] if "bids" in found else ["buyer", *TOP_TWO_FIELDS])]
+    return None
 
 
-def _as_text(value: Any, field: str) -> str:
-    if value == "":
-        return ""
-    if field != "bids" and (isinstance(value, str) or field not in ("ts", *AMOUNT_FIELDS)):
-        return read_text(value, field)
-    if isinstance(value, str):
-        return value.encode(errors="replace").decode()  # JSON can spell half a character
-    text = json.dumps(value)
-    return f"{text}e0" if field in AMOUNT_FIELDS and type(value) is float and "e" not in text and "." in text else text
+def _needs_the_file(record: Sampled, is_told: bool) -> bool:
+    """Whether it has a date or an amount that the rest of the file may have to explain, as it does in a CSV."""
+    if _has_own_names(record) and not is_told:
+        return False
+    texts = (found.value for field, found in record.fields.items() if field in AMOUNT_FIELDS)
+    ts = record.fields.get("ts")
+    is_odd_time = ts is not None and isinstance(ts.value, str | int | float) and not _CLEAR_TIME.match(str(ts.value))
+    return is_odd_time or any(isinstance(text, str) and (is_told or as_micros(text) is None) for text in texts)
+
+
+def read_json_rows(
+    source: Source,
+    manner: Manner,
+    fields: list[str],
+    records: list[Sampled],
+    blocks: Iterable[tuple[JsonRecords, Ints]],
+    pass_on: Passer,
+) -> Table:
+    """`pass_on` gets the records that are none of the table's, such as orders."""
+    # Units are applied here, since each object may have its own.
+    headers = {field: field for field in fields}
+    for field in ("ts", "slot"):
+        if key := next((each.fields[field].key for each in records if field in each.fields), None):
+            headers[field] = key
+    frames = (_frame(source, Reader(manner), fields, *block, pass_on) for block in blocks)
+    return Table(headers, frames, groups_rows="bids" not in fields)
+
+
+def _frame(
+    source: Source, reader: Reader, fields: list[str], block: JsonRecords, positions: Ints, pass_on: Passer
+) -> pl.DataFrame:
+    kinds, rows, others = ("row", None) if "price" in fields else ("flat", None), [], []
+    for index, (value, line) in enumerate(zip(block.values, block.lines.tolist(), strict=True)):
+        try:
+            records = [(kind, layers, fields_in(layers, reader.manner)) for kind, layers in reader.records_in(value)]
+        except Rejection:
+            records = []
+        if records and all(kind in kinds and "id" in found for kind, _, found in records):
+            rows += [
+                (positions[index], line, value, *_cells(source, layers, found, fields)) for _, layers, found in records
+            ]
+        else:
+            others.append(index)
+    if others:
+        pass_on(
+            JsonRecords([block.values[index] for index in others], block.lines[others]),
+            reader.manner,
+            positions[others],
+        )
+    return pl.DataFrame(
+        rows,
+        pl.Schema({"position": pl.Int64, **ROW_SCHEMA, **dict.fromkeys(fields, pl.String), **PASSED_SCHEMA}),
+        orient="row",
+    )
+
+
+def _cells(source: Source, layers: Layers, found: Fields, fields: Sequence[str]) -> list[object]:
+    """The row's damage, its fields' cells, and what is passed on."""
+    buyer, passed = found.get("buyer"), (OF_A_BID | OF_AN_AUCTION) - {"buyer", "seat"}
+    if "price" in fields and buyer and buyer.name.rank > OWN and ("seat" in found or _is_flag(buyer)):
+        passed |= {"buyer", "seat"}
+    elif "seat" in found:
+        found.setdefault("buyer", found["seat"])
+    if "slot" in found and "price" in fields and plain(found["slot"].key) == "transactionid":
+        del found["slot"]
+    pairs = [(each.key, each.value) for field, each in found.items() if field in passed]
+    if "status" in source.options.manner.paths:
+        pairs += [("status", found["status"].value)] if "status" in found else []
+    else:
+        pairs += [(key, value) for layer in layers for key, value in layer.items() if is_signal_key(key)]
+    pairs = [pair for pair in pairs if says_something(*pair)]
+    of_bid, of_auction = (
+        ",".join(member(*pair) for pair in pairs if is_of_auction(pair[0]) is own) or None for own in (False, True)
+    )
+    cells, damage = {}, None
+    for field in fields:
+        try:
+            if field in found and field not in passed:
+                cells[field] = _as_text(source, found[field], field)
+        except Rejection as rejection:
+            damage = damage or rejection.message
+    return [damage, *map(cells.get, fields), of_bid, of_auction, any(is_deal_key(key) for key, _ in pairs)]
+
+
+def _is_flag(buyer: Found) -> bool:
+    return buyer.name.rank == LAST_RESORT and is_flag(buyer.value)
+
+
+def _as_text(source: Source, found: Found, field: str) -> str | None:
+    value = found.value
+    if value == "" or field in ("segment", "arm", "slot"):
+        return label_of(value) or None
+    if field == "pricing":
+        if (pricing := read_pricing(value, found.key, found.name.rank > OWN)) and needs_digits_note(found.key, value):
+            source.warn(DIGITS_NOTE.format(found.key))
+        return pricing
+    if field in AMOUNT_FIELDS and (not isinstance(value, str) or found.name.per_unit > 1 or found.name.currency):
+        with suppress(Rejection):  # the table will say what is wrong with it
+            amount, currency = found.amount()
+            return f"{amount!r}{'' if 'e' in repr(amount) else 'e0'} {currency or ''}"
+    if field not in ("ts", "bids", *AMOUNT_FIELDS):
+        return found.text()
+    return value.encode(errors="replace").decode() if isinstance(value, str) else json.dumps(value)

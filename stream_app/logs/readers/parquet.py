@@ -9,24 +9,48 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from stream_app.logs.headers import Columns
 from stream_app.logs.source import Source
-from stream_app.logs.tables import AMOUNT_FIELDS, BATCH_ROWS, Table, as_original, locate_columns, unmistakable
+from stream_app.logs.tables import (
+    AMOUNT_FIELDS,
+    BATCH_ROWS,
+    Table,
+    as_original,
+    headers_by_field,
+    is_usable,
+    locate_columns,
+    may_hold_records,
+    unmistakable,
+)
 
 
 def read_parquet(source: Source, content: IO[bytes]) -> Table:
     with _naming_damage(source):
         file = pq.ParquetFile(content, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True)
-    columns = locate_columns(source, file.schema_arrow.names)
-    return Table(list(columns), _frames(source, file, columns))
+    names = _with_leaves(file.schema_arrow.empty_table(), keeps_structs=False).column_names
+    structs = [name for name in file.schema_arrow.names if name not in names]
+    if any(map(may_hold_records, structs)) and not is_usable(names, source.options):
+        names = file.schema_arrow.names
+    headers = headers_by_field(names, locate_columns(source, names))
+    return Table(headers, _frames(source, file, headers))
 
 
-def _frames(source: Source, file: pq.ParquetFile, columns: Columns) -> Iterator[pl.DataFrame]:
-    headers, first = {field: file.schema_arrow.names[at] for field, at in columns.items()}, 1
+def _with_leaves(table: pa.Table, keeps_structs: bool = True) -> pa.Table:
+    """A struct's fields as columns, under such names as `publisher.domain`."""
+    structs = [(field, table[at]) for at, field in enumerate(table.schema) if pa.types.is_struct(field.type)]
+    while any(map(pa.types.is_struct, table.schema.types)):
+        table = table.flatten()
+    for field, column in structs if keeps_structs else ():
+        table = table.append_column(field, column)
+    return table
+
+
+def _frames(source: Source, file: pq.ParquetFile, headers: dict[str, str]) -> Iterator[pl.DataFrame]:
+    wanted, first = sorted(set(headers.values())), 1
+    holders = [name for name in file.schema_arrow.names if any(f"{each}.".startswith(f"{name}.") for each in wanted)]
     with _naming_damage(source):
-        for batch in file.iter_batches(BATCH_ROWS, columns=sorted(set(headers.values()))):
+        for batch in file.iter_batches(BATCH_ROWS, columns=holders):
             batch.validate(full=True)  # neither library checks by itself that text is UTF-8
-            stored = pl.DataFrame(batch)
+            stored = pl.DataFrame(_with_leaves(pa.table(batch)).select(wanted))
             cells = pl.DataFrame([_as_text(column) for column in stored])
             fields = {}
             for field, header in headers.items():

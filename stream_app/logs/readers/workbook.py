@@ -6,7 +6,7 @@ from typing import Literal
 import fastexcel
 import polars as pl
 
-from stream_app.logs.headers import Columns, HeaderError, header_row, locate
+from stream_app.logs.headers import Columns, header_row
 from stream_app.logs.source import Source
 from stream_app.logs.tables import (
     AMOUNT_FIELDS,
@@ -14,6 +14,8 @@ from stream_app.logs.tables import (
     HEADER_SEARCH_ROWS,
     Table,
     as_original,
+    headers_by_field,
+    is_usable,
     locate_columns,
     unmistakable,
 )
@@ -30,11 +32,15 @@ def read_workbook(source: Source) -> Table:
         numbers = _load(book, sheet, "boolean")  # only a cell that is stored as a number converts
     except fastexcel.FastExcelError as error:
         raise source.error(f"cannot be read as an Excel workbook: {str(error).splitlines()[0]}") from None
-    return Table(list(columns), _frames(texts, numbers, header_at + 1, headers, columns), trusts_points=False)
+    return Table(
+        headers_by_field(headers, columns),
+        _frames(texts, numbers, header_at + 1, headers, columns),
+        trusts_points=False,
+    )
 
 
 def _choose_sheet(source: Source, book: fastexcel.ExcelReader) -> tuple[str, int, list[str]]:
-    wanted, chosen = source.options.sheet, source.options.columns
+    wanted, chosen = source.options.sheet, source.options.manner.paths
     if wanted is not None and wanted not in book.sheet_names:
         raise source.error(f"no sheet is named {wanted!r}; the sheets are {', '.join(map(repr, book.sheet_names))}")
     found = []
@@ -44,19 +50,11 @@ def _choose_sheet(source: Source, book: fastexcel.ExcelReader) -> tuple[str, int
         ]
         score, at = header_row(rows, chosen)
         found.append((score, sheet, at, rows[at] if rows else []))
-    usable = [entry for entry in found if _is_usable(entry[-1], source)]
+    usable = [entry for entry in found if is_usable(entry[-1], source.options)]
     if len(usable) > 1:
         names = ", ".join(repr(sheet) for _, sheet, _, _ in usable)
         raise source.error(f"the sheets {names} all hold auctions; choose one with --sheet")
     return max(usable or found, key=lambda entry: entry[0], default=(0, "", 0, []))[1:]
-
-
-def _is_usable(headers: list[str], source: Source) -> bool:
-    try:
-        locate(headers, source.options.columns)
-    except HeaderError:
-        return False
-    return True
 
 
 def _load(

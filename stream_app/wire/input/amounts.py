@@ -1,5 +1,6 @@
 """Amounts as they are written, read to the nearest micro. A half rounds up."""
 
+import re
 from decimal import Decimal
 
 import numpy as np
@@ -7,6 +8,41 @@ import numpy as np
 from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.market.money import MAX_AMOUNT, MICROS, as_micros
 from stream_app.support.compiled import Floats, Ints
+
+# The currencies that a sign can stand for, the likeliest first. The readers of tables use these patterns too.
+SIGNS = {
+    "$": ["USD", "AUD", "CAD", "HKD", "MXN", "NZD", "SGD"],
+    "US$": ["USD"],
+    "€": ["EUR"],
+    "£": ["GBP"],
+    "¥": ["JPY", "CNY"],
+    "₹": ["INR"],
+}
+_SIGN = r"US\$|[$€£¥₹]|[A-Z]{3}"
+SIGNED = rf"^(?:({_SIGN})\s*([0-9.,+-].*)|(.*[0-9.,])\s*({_SIGN}))$"
+_GAP = r" \u00a0\u202f\u2009'\u2019"
+_PLAIN = r"\+?([0-9]+({0}[0-9]*)?|{0}[0-9]+)([eE][+-]?[0-9]+)?"
+_GROUPED = r"[1-9][0-9]{{0,2}}([{1}{2}][0-9]{{3}})+({0}[0-9]*)?"
+# By its decimal mark, the pattern of a numeral and that of what it sets between thousands.
+NOTATIONS = {
+    name: (f"^(?:{_PLAIN}|{_GROUPED})$".format(f"[{decimal}]", thousands, _GAP), f"[{thousands}{_GAP}]")
+    for name, (decimal, thousands) in {"point": (".", ","), "comma": (",", ".")}.items()
+}
+_LONGEST_AMOUNT = 60
+
+
+def as_written(text: str) -> tuple[str, str | None]:
+    """The numeral in "€1.234,5" and its currency's sign or code. Text that is no one amount comes back as it is."""
+    if len(text) > _LONGEST_AMOUNT or as_micros(text) is not None:
+        return text, None
+    numeral, sign = re.sub(r"(?i)(?<![A-Z])\s*CPM$", "", text).strip(), None
+    if signed := re.match(SIGNED, numeral):
+        numeral, sign = signed[2] or signed[3], signed[1] or signed[4]
+    readings = [
+        re.sub(gaps, "", numeral).replace(",", ".") for whole, gaps in NOTATIONS.values() if re.match(whole, numeral)
+    ]
+    is_clear = len(set(readings)) == 1 or (readings and "," not in numeral)
+    return (readings[0], sign) if is_clear else (text, None)
 
 
 def read_micros(value: object, field: str) -> int:

@@ -1,4 +1,4 @@
-"""One well-formed auction. A record already in this form is decoded and checked in one call."""
+"""One well-formed auction, which every kind of record is read into. Its JSON is a plain record of the topic."""
 
 from datetime import datetime
 from typing import Annotated, Literal
@@ -33,3 +33,4 @@ class Auction(Struct, gc=False, omit_defaults=True):
     segment: object = None
     arm: object = None
     revshare: object = None  # from `redrive`: see `checked_seq_in`
+    revshare_same_as: object = None  # an auction's id without its slot, or with it: the one that `id` is not

@@ -55,7 +55,10 @@ def to_columns(auctions: Sequence[Auction]) -> Auctions:
     all_bids = Bids(counts, _texts(bids, "buyer").packed, micros_of(_column(bids, "price", float)))
     numbers["checked_seq"] = [checked_seq_in(auction.revshare) for auction in auctions]
     numbers["pricing"] = [_PRICINGS[auction.pricing] for auction in auctions]
-    segments, arms = (Texts.of(map(label_of, map(attrgetter(name), auctions))) for name in ("segment", "arm"))
+    segments, arms, other_ids = (
+        Texts.of(map(label_of, map(attrgetter(name), auctions))) for name in ("segment", "arm", "revshare_same_as")
+    )
+    numbers["same_as"] = other_ids.hashes()  # 0 for no text
     return with_bids(_texts(auctions, "id"), _texts(auctions, "seller"), segments, arms, numbers, all_bids)
 
 

@@ -35,9 +35,8 @@ _COMMON_KEYS = {"type", "format", "seller", "id", "ts", "reason", "revshare"}
 
 
 def read_order(document: Document, received: int, zone: tzinfo) -> Order | None:
-    """None for any other record: an auction may have a `type` of its producer's own."""
-    decoder = _DECODERS.get(kind) if isinstance(kind := document.get("type"), str) else None
-    return decoder(document, received, zone) if decoder and "bids" not in document else None
+    """Of a record with no bids and one of the `ORDER_TYPES`. None if its other keys show that it is something else."""
+    return _DECODERS[document["type"]](document, received, zone)
 
 
 def _read_close(document: Document, received: int, zone: tzinfo) -> Close | None:
@@ -138,6 +137,7 @@ _DECODERS: dict[str, Callable[[Document, int, tzinfo], Order | None]] = {
     "adjustment": _read_adjustment,
     "reversal": _read_reversal,
 }
+ORDER_TYPES = frozenset(_DECODERS)
 
 
 def _read_common(document: Document, received: int, zone: tzinfo) -> dict[str, Any]:

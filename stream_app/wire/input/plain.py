@@ -1,9 +1,10 @@
 """Decodes plainly written auctions straight into columns, which is several times as fast as making objects of them.
 
-It accepts a strict subset of what `wire.auction` accepts, with the same result, and never rejects a record.
+It accepts a strict subset of what the full reader accepts, with the same result, and never rejects a record. It knows
+no other names for the fields: it sums up the keys that it passed over, and a `Judge` is asked once for each sum.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from stream_app.engine.inputs import (
 )
 from stream_app.market.money import ABSENT
 from stream_app.support.compiled import Bytes, Ints, Record, Records, inlined, kernel
-from stream_app.support.packed import Packed
+from stream_app.support.packed import Packed, pack
 from stream_app.support.texts import Texts
 from stream_app.wire.input.columns import Bids, with_bids
 from stream_app.wire.input.limits import MAX_BIDS, MAX_RECORD_BYTES
@@ -39,10 +40,12 @@ _SEGMENT, _ARM = map(int.from_bytes, (b"segment", b"arm"))
 _FIRST, _SECOND, _NULL, _TRUE, _FALSE = map(int.from_bytes, (b"first", b"second", b"null", b"true", b"false"))
 _OPEN, _SHUT, _OPEN_LIST, _SHUT_LIST, _COMMA, _COLON, _QUOTE, _CAPITAL_A, _CAPITAL_Z = b'{}[],:"AZ'
 _LINE_ENDS = tuple(b"\r\n")
+_MULTIPLIER = 0x2545F4914F6CDD1D
 _SHORTEST_BID = len('{"buyer":"b","price":0}')
 
 _TEXTS = ("id", "seller", "segment", "arm")
-_FOUND = np.dtype([(name, np.int64) for name in (*_TEXTS, *(f"{text}_end" for text in _TEXTS), "bids")])
+_COUNTS = ("bids", "others", "bids_others")  # the last two are sums of the hashes of unknown keys
+_FOUND = np.dtype([(name, np.int64) for name in (*_TEXTS, *(f"{text}_end" for text in _TEXTS), *_COUNTS)])
 
 
 class _BidColumns(NamedTuple):
@@ -51,43 +54,78 @@ class _BidColumns(NamedTuple):
     prices: Ints
 
 
-def decode_plain(values: Packed) -> tuple[Auctions, Ints]:
+class Judge(Protocol):
+    """Its answers may depend on which keys a record has, on its currency, and on the values of the keys that count."""
+
+    def keys_that_count(self, value: bytes) -> set[str] | None: ...
+
+    def holds_for_json(self, value: bytes) -> bool: ...
+
+
+def decode_plain(values: Packed, judge: Judge) -> tuple[Auctions, Ints]:
     """The auctions, and the index of each one's record."""
-    numbers, found = np.empty(values.size, AUCTION), np.empty(values.size, _FOUND)
-    bids = _BidColumns(*np.empty((3, len(values.data) // _SHORTEST_BID + 1), np.int64))
-    origins = _scan_records(values, numbers, found, bids)
-    numbers, found = numbers[: len(origins)], found[: len(origins)]
+    numbers, found, bids, origins = _scanned(values, set())
     ids, sellers, segments, arms = (
         Texts(Packed(values.data, found[k].copy(), found[f"{k}_end"].copy())) for k in _TEXTS
     )
     all_bids = Bids(found["bids"].copy(), Packed(values.data, bids.starts, bids.ends), bids.prices)
-    return with_bids(ids, sellers, segments, arms, numbers, all_bids), origins
+    auctions = with_bids(ids, sellers, segments, arms, numbers, all_bids)
+    if not found["others"].any() or (is_plain := _judged(values.take(origins), found["others"], judge)).all():
+        return auctions, origins
+    return auctions[is_plain], origins[is_plain]
+
+
+def _judged(values: Packed, sums: Ints, judge: Judge) -> Records:
+    """One record stands for all that have its sum. Where values count, a second scan adds them to the sums."""
+    _, examples, kind_of_row = np.unique(sums, return_index=True, return_inverse=True)
+    counting = [judge.keys_that_count(values.at(row)) if sums[row] else set() for row in examples]
+    is_plain = np.array([keys is not None for keys in counting])[kind_of_row]
+    if len(rows := np.flatnonzero(np.array(list(map(bool, counting)))[kind_of_row])):
+        sums = _scanned(values.take(rows), set().union(*filter(None, counting)))[1]["others"]
+        _, examples, kind_of_row = np.unique(sums, return_index=True, return_inverse=True)
+        is_plain[rows] = np.array([judge.holds_for_json(values.at(row)) for row in rows[examples]])[kind_of_row]
+    return is_plain
+
+
+def _scanned(values: Packed, counting: set[str]) -> tuple[Records, Records, _BidColumns, Ints]:
+    numbers, found = np.empty(values.size, AUCTION), np.empty(values.size, _FOUND)
+    bids = _BidColumns(*np.empty((3, len(values.data) // _SHORTEST_BID + 1), np.int64))
+    origins = _scan_records(values, numbers, found, bids, pack([key.encode() for key in counting]))
+    return numbers[: len(origins)], found[: len(origins)], bids, origins
 
 
 @kernel
-def _scan_records(values: Packed, numbers: Records, found: Records, bids: _BidColumns) -> Ints:
+def _scan_records(values: Packed, numbers: Records, found: Records, bids: _BidColumns, keys: Packed) -> Ints:
     origins, count, bid_count = np.empty(len(numbers), np.int64), 0, 0
+    counting = np.empty(len(keys.starts), np.int64)
+    for key in range(len(counting)):
+        counting[key] = _mixed(0, keys.data, keys.starts[key], keys.ends[key])
     for index in range(len(numbers)):
-        start, end = values.starts[index], values.ends[index]
+        start, end, row, own = values.starts[index], values.ends[index], numbers[count], found[count]
         while end > start and values.data[end - 1] in _LINE_ENDS:
             end -= 1
         within_limit = values.ends[index] - start <= MAX_RECORD_BYTES
-        if within_limit and _scan_auction(values.data, start, end, numbers[count], found[count], bids, bid_count):
-            origins[count], bid_count = index, bid_count + found[count].bids
+        if within_limit and _scan_auction(values.data, start, end, row, own, bids, bid_count, counting):
+            if own.others or own.bids_others:
+                stated = 8 * row.currency + 4 * (row.cost == ABSENT) + 2 * (row.reserve == ABSENT) + (row.pricing > 0)
+                own.others += (own.bids_others + stated * _MULTIPLIER) * _MULTIPLIER
+            origins[count], bid_count = index, bid_count + own.bids
             count += 1
     return origins[:count]
 
 
 @inlined
-def _scan_auction(data: Bytes, at: int, end: int, row: Record, found: Record, bids: _BidColumns, first: int) -> bool:
+def _scan_auction(
+    data: Bytes, at: int, end: int, row: Record, found: Record, bids: _BidColumns, first: int, counting: Ints
+) -> bool:
     row.ts = row.cost = row.reserve = found.id = found.seller = found.bids = ABSENT
     row.currency, row.pricing, row.checked_seq = UNSTATED_CURRENCY, UNSTATED_PRICING, UNCHECKED
-    found.segment = found.segment_end = found.arm = found.arm_end = 0
+    found.segment = found.segment_end = found.arm = found.arm_end = found.others = row.same_as = 0
     separator = _OPEN
     while peek(data, at, end) == separator:
         start, key = _scan_key(data, at, end, separator)
         if key == _BIDS:
-            at, found.bids = _scan_bids(data, start, end, bids, first)
+            at, found.bids, found.bids_others = _scan_bids(data, start, end, bids, first, counting)
         elif key == _TS and peek(data, start, end) == _QUOTE:
             at, row.ts = scan_utc_time(data, start, end)
         elif key == _TS:
@@ -106,7 +144,8 @@ def _scan_auction(data: Bytes, at: int, end: int, row: Record, found: Record, bi
             else:
                 found.arm, found.arm_end = label, label_end
         else:
-            at = _after_ignored(data, start, end)
+            at, other = _pass_over(data, at, start, end, counting)
+            found.others += other
         separator = _COMMA
     return after_symbol(data, at, end, _SHUT) == end and ABSENT not in (row.ts, found.id, found.seller, found.bids)
 
@@ -138,9 +177,9 @@ def _scan_label(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
 
 
 @inlined
-def _scan_bids(data: Bytes, at: int, end: int, bids: _BidColumns, first: int) -> tuple[int, int]:
-    """Returns the position after the list, and its length."""
-    at, bid = after_symbol(data, at, end, _OPEN_LIST), first
+def _scan_bids(data: Bytes, at: int, end: int, bids: _BidColumns, first: int, counting: Ints) -> tuple[int, int, int]:
+    """Returns the position after the list, its length, and the sum of its unknown keys."""
+    at, bid, keys = after_symbol(data, at, end, _OPEN_LIST), first, 0
     while at < end and peek(data, at, end) != _SHUT_LIST and bid - first < MAX_BIDS:
         at = after_symbol(data, at, end, _COMMA) if bid > first else at
         separator, buyer, buyer_end, price = _OPEN, ABSENT, ABSENT, ABSENT
@@ -152,14 +191,15 @@ def _scan_bids(data: Bytes, at: int, end: int, bids: _BidColumns, first: int) ->
             elif key == _PRICE:
                 at, price = scan_micros(data, start, end)
             else:
-                at = _after_ignored(data, start, end)
+                at, other = _pass_over(data, at, start, end, counting)
+                keys += other
             separator = _COMMA
         at = after_symbol(data, at, end, _SHUT)
         if at == UNUSUAL or ABSENT in (buyer, price):
-            return UNUSUAL, 0
+            return UNUSUAL, 0, 0
         bids.starts[bid], bids.ends[bid], bids.prices[bid] = buyer, buyer_end, price
         bid += 1
-    return after_symbol(data, at, end, _SHUT_LIST), bid - first
+    return after_symbol(data, at, end, _SHUT_LIST), bid - first, keys
 
 
 @inlined
@@ -170,6 +210,28 @@ def _scan_key(data: Bytes, at: int, end: int, separator: int) -> tuple[int, int]
     if at == UNUSUAL:
         return UNUSUAL, 0
     return after_symbol(data, at, end, _COLON), as_word(data, start + 1, at - 1)
+
+
+@inlined
+def _pass_over(data: Bytes, at: int, value: int, end: int, counting: Ints) -> tuple[int, int]:
+    """From the separator before an unknown key. Returns the position after its value, and what it adds to the sum."""
+    after = _after_ignored(data, value, end)
+    if after == UNUSUAL:
+        return UNUSUAL, 0
+    start = at + 2 + (peek(data, at + 1, end) != _QUOTE)
+    state = _mixed(0, data, start, value - 2 - (peek(data, value - 1, end) != _COLON))
+    for index in range(len(counting)):
+        if state == counting[index]:
+            return after, _mixed(state, data, value, after)
+    return after, state
+
+
+@inlined
+def _mixed(state: int, data: Bytes, start: int, end: int) -> int:
+    for at in range(start, end):
+        state = (state ^ peek(data, at, end)) * _MULTIPLIER
+        state ^= state >> 29
+    return state
 
 
 @inlined

@@ -1,0 +1,1 @@
+"""Records as exchanges log them, with several slots in one: OpenRTB, Prebid Server and Prebid.js."""

@@ -1,0 +1,65 @@
+"""What the readers of OpenRTB and of Prebid.js share: one record is several slots' auctions."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+from stream_app.engine.rejections import Rejection, quoted
+from stream_app.wire.input.auction import Auction
+from stream_app.wire.input.fields import Document, label_of, read_object, read_text
+from stream_app.wire.input.records.lookup import Fields, Found, folded, named
+from stream_app.wire.input.records.names import meaning
+from stream_app.wire.input.records.offers import Currencies, amount_in, currency_in, pricing_in
+from stream_app.wire.input.records.reading import Reading
+
+
+def each_slot(names: Iterable[str], read: Callable[[str], Auction], kind: str) -> list[Auction | Rejection]:
+    """A fault of one leaves the others standing."""
+    parts: list[Auction | Rejection] = []
+    for name in names:
+        try:
+            parts.append(read(name))
+        except Rejection as rejection:
+            parts.append(Rejection(rejection.reason, f"{kind} {quoted(name)}: {rejection.message}"))
+    return parts
+
+
+def publisher_in(request: Document, within: str, reading: Reading) -> str | None:
+    for medium in ("site", "app", "dooh"):
+        path = f"{within}{medium}.publisher"
+        place = folded(read_object(request.get(medium) or {}, within + medium))
+        publisher = folded(read_object(place.get("publisher") or {}, path))
+        for key in ("id", "domain", "name"):
+            if publisher.get(key) not in (None, ""):
+                reading.trace([("seller", f"{path}.{key}")])
+                return read_text(publisher[key], f"{path}.{key}")
+    return None
+
+
+def time_in(layers: Sequence[Document], inner: Iterable[tuple[str, object]], chosen: Fields, reading: Reading) -> int:
+    """The record's own, else that of one of the `inner` objects, else an envelope's, else when it was received."""
+
+    def times(holders: Iterable[tuple[str, object]]) -> Iterable[Found]:
+        for path, holder in holders:
+            if isinstance(holder, dict):
+                keys = [key for key in holder if (name := meaning(key)) and name.field == "ts"]
+                yield from named({key: holder[key] for key in keys}, path).values()
+
+    for holders in ([("", layers[0])], inner, [("", each) for each in layers[1:]]):
+        if found := chosen.get("ts") or next(iter(times(holders)), None):
+            reading.trace([("ts", found)])
+            return found.time(reading.manner.zone)
+    reading.undated = True
+    return reading.received
+
+
+def stated_terms(auction: Auction, stated: Fields, currencies: Currencies, reading: Reading) -> None:
+    """What the record's producer says in our own words overrules what the exchange's words seemed to say."""
+    for name in ("cost", "reserve"):
+        if (amount := amount_in(stated, name, currencies)) is not None:
+            setattr(auction, name, amount)
+    for name in ("segment", "arm"):
+        if name in stated:
+            setattr(auction, name, label_of(stated[name].value) or None)
+    if "currency" in stated:
+        currencies.append(currency_in(stated["currency"]))
+    auction.pricing = pricing_in(stated, reading) or auction.pricing
+    reading.trace(stated.items())

@@ -1,0 +1,144 @@
+"""The one step that turns a record into auctions or an order, whatever it is wrapped in and whatever its dialect."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import datetime
+
+import msgspec
+
+from stream_app.engine.inputs import UNCHECKED
+from stream_app.engine.rejections import Reason, Rejection, quoted
+from stream_app.support.memo import memoized
+from stream_app.wire.input.auction import Auction
+from stream_app.wire.input.exchanges.openrtb import is_openrtb, read_openrtb
+from stream_app.wire.input.exchanges.prebid import is_prebid, read_prebid
+from stream_app.wire.input.fields import Document, check_slot_count, checked_seq_in
+from stream_app.wire.input.limits import ALWAYS_WITHIN_LIMITS_BYTES, check_size
+from stream_app.wire.input.orders import ORDER_TYPES, read_order
+from stream_app.wire.input.records.envelopes import WRAPPERS, Layers, opened, parse_json, parse_loosely
+from stream_app.wire.input.records.flat import read_flat
+from stream_app.wire.input.records.lookup import at_path, folded, steps_of
+from stream_app.wire.input.records.names import LAST_RESORT, OWN, meaning, plain
+from stream_app.wire.input.records.plainness import Plainness
+from stream_app.wire.input.records.reading import Manner, Reading
+from stream_app.wire.input.records.signals import Signal, require_sale
+from stream_app.wire.input.times import epoch_ms
+
+_MAX_REJECTIONS = 10  # each one carries the whole record
+_NOT_PLAIN = (msgspec.MsgspecError, ValueError, RecursionError, Rejection)
+_parse = msgspec.json.Decoder().decode
+
+
+class Reader:
+    def __init__(self, manner: Manner) -> None:
+        self.manner = manner
+        self.plainness = Plainness(manner)
+
+    def read(self, value: bytes | None, received: int, traces: bool = False) -> Auction | Reading:
+        """An `Auction` where the record is one as it stands. A record that has no time of its own gets `received`."""
+        parsed: tuple[object, Layers] | None = None
+        with suppress(*_NOT_PLAIN):
+            if len(value or b"") > ALWAYS_WITHIN_LIMITS_BYTES:
+                check_size(value or b"")
+            parsed = _parse(value or b""), ()
+            if not traces and self.plainness.holds_for(parsed[0]):
+                auction = msgspec.convert(parsed[0], Auction)
+                if isinstance(auction.ts, datetime):
+                    auction.ts = epoch_ms(auction.ts, self.manner.zone)
+                return auction
+        reading = Reading(self.manner, received, sources={} if traces else None)
+        try:
+            self._read_all(list(opened(*(parsed or parse_loosely(value)), self.kind_of)), reading)
+            if parsed is None and (reading.left_out or any(isinstance(part, Rejection) for part in reading.parts)):
+                _require_utf8(value)
+        except Rejection as rejection:
+            return Reading(self.manner, received, [rejection.with_traceback(None)], sources=reading.sources)
+        return reading
+
+    def records_in(self, value: bytes) -> Iterator[tuple[str | None, Layers]]:
+        """Each with its kind."""
+        for layers in opened(*parse_loosely(value), self.kind_of):
+            yield self.kind_of(layers[0]), layers
+
+    def kind_of(self, document: Document) -> str | None:
+        """One of "flat", "order", "openrtb" and "prebid", or "row" if it has one bid and no more."""
+        if "bids" in document:
+            return "flat"
+        steps = steps_of(path := self.manner.paths.get("bids", ""))
+        if steps and (len(steps) == 1 or plain(steps[0]) not in WRAPPERS) and at_path(document, path) is not None:
+            return "flat"
+        ranks, keys = _ranks_of(tuple(document)), folded(document)
+        if ranks.get("bids") == OWN:
+            return "flat"
+        has_bids = "bids" in ranks or "top_bid" in ranks or is_openrtb(keys) or is_prebid(keys)
+        if isinstance(kind := document.get("type"), str) and kind in ORDER_TYPES and not has_bids:
+            return "order"
+        if is_prebid(keys):
+            return "prebid"
+        if is_openrtb(keys) and ranks.get("bids", LAST_RESORT) == LAST_RESORT:
+            return "openrtb"
+        if "bids" in ranks and any(isinstance(document[key], list | str) for key in document if _is_bids(key)):
+            return "flat"
+        if ranks.keys() >= {"top_bid", "second_bid"} or "top_bid" in self.manner.paths:
+            return "flat"
+        return "row" if "price" in ranks or at_path(document, self.manner.paths.get("price") or "price") else None
+
+    def _read_all(self, records: list[Layers], reading: Reading) -> None:
+        check_slot_count(len(records), "the list of records")
+        for layers in records:
+            first, left_out = len(reading.parts), len(reading.left_out)
+            try:
+                self._read_one(layers, reading, is_alone=len(records) == 1)
+            except Rejection as rejection:
+                reading.parts.append(rejection.with_traceback(None))
+                del reading.left_out[left_out:]
+            seqs = (checked_seq_in(layer.get("revshare")) for layer in layers)
+            if (seq := max(seqs)) != UNCHECKED:
+                for part in reading.parts[first:]:
+                    if isinstance(part, Auction):
+                        part.revshare = {"checked_seq": seq}
+        rejections = [part for part in reading.parts if isinstance(part, Rejection)]
+        if len(rejections) > _MAX_REJECTIONS:
+            last, *others = rejections[_MAX_REJECTIONS - 1 :]
+            rejections[_MAX_REJECTIONS - 1 :] = [
+                Rejection(
+                    last.reason, f"{last.message}; {len(others):,} more of the record's auctions are rejected too"
+                )
+            ]
+        if rejections:
+            reading.parts[:] = [*(part for part in reading.parts if not isinstance(part, Rejection)), *rejections]
+
+    def _read_one(self, layers: Layers, reading: Reading, is_alone: bool) -> None:
+        record, kind = layers[0], self.kind_of(layers[0])
+        if kind == "order":
+            for envelope in layers[1:]:  # its own type may well say "reversal"
+                require_sale(envelope, heeded=(Signal.WITHDRAWN,))
+            marks = [layer["revshare"] for layer in layers if "revshare" in layer]
+            document = record | {"revshare": marks[0]} if marks and "id" in record else record
+            if order := read_order(document, reading.received, self.manner.zone):
+                if not is_alone:
+                    raise Rejection(Reason.UNSUPPORTED, f"a {quoted(record['type'])} order needs a record of its own")
+                reading.parts.append(order)
+                reading.order = document
+                return
+        for layer in layers:
+            require_sale(layer)
+        read = read_prebid if kind == "prebid" else read_openrtb if kind == "openrtb" else read_flat
+        reading.parts += read(layers, reading)
+
+
+def _require_utf8(value: bytes | None) -> None:
+    try:
+        (value or b"").decode()
+    except UnicodeDecodeError:
+        parse_json(value)
+
+
+def _is_bids(key: str) -> bool:
+    return (name := meaning(key)) is not None and name.field == "bids"
+
+
+@memoized
+def _ranks_of(keys: tuple[str, ...]) -> dict[str, int]:
+    """The best rank among each field's names."""
+    return {name.field: name.rank for name in sorted(filter(None, map(meaning, keys)), key=lambda name: -name.rank)}

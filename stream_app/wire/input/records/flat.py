@@ -1,0 +1,149 @@
+"""A record that has an auction's fields as they are, under any names: with a list of bids, or with the top two."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from stream_app.engine.field_paths import BID_FIELDS, TOP_TWO_FIELDS
+from stream_app.engine.rejections import Reason, Rejection, quoted
+from stream_app.wire.input.auction import Auction
+from stream_app.wire.input.fields import Document, check_slot_count, label_of, read_text
+from stream_app.wire.input.records.bid_lists import apply_deals, counting, is_flag, read_entries, require_a_sale
+from stream_app.wire.input.records.lookup import MAPPED, Fields, Found, mapped, named, overruled, steps_of
+from stream_app.wire.input.records.names import LAST_RESORT, OWN, RARE, Name, meaning, plain
+from stream_app.wire.input.records.offers import (
+    Currencies,
+    Offer,
+    amount_in,
+    clear,
+    currency_in,
+    multiply,
+    one_currency,
+    pricing_in,
+    unit_of,
+)
+from stream_app.wire.input.records.plainness import PLAIN_KEYS
+from stream_app.wire.input.records.reading import LeftOut, Manner, Reading, Slot
+from stream_app.wire.input.records.signals import NO_SALE, no_sale, signal_of
+
+REQUIRED = ("id", "seller", "ts", "bids")
+_OF_BIDS = (*BID_FIELDS, *TOP_TWO_FIELDS, "seat")
+
+
+def fields_in(layers: Sequence[Document], manner: Manner) -> Fields:
+    """`layers` are the record and then its envelopes, which fill in what it lacks."""
+    record, paths = layers[0], manner.paths
+    fields = named(record)
+    if not manner.insists and paths and all(key in record for key in REQUIRED):
+        # What `replay` and `redrive` send has been read once already, and must read back as itself.
+        paths = {name: path for name, path in paths.items() if not _is_plain_path(path)}
+    chosen = mapped(layers, paths) if paths else {}
+    for envelope in layers[1:]:
+        outer = named(envelope)
+        # A bare `id` is most often the message's, and is new when the same sale is sent again.
+        is_the_sales = "specversion" not in envelope and ("seller" in outer or bool(mapped([envelope], paths)))
+        if "id" in outer and outer["id"].name.rank == OWN and not is_the_sales:
+            del outer["id"]
+        fields = outer | fields
+    if paths:
+        fields = overruled(fields, chosen, paths, manner.insists)
+    return fields
+
+
+def _is_plain_path(path: str) -> bool:
+    steps = [plain(step) for step in steps_of(path) if not step.isdecimal()]
+    return steps in (["bids", "buyer"], ["bids", "price"]) or (len(steps) == 1 and steps[0] in PLAIN_KEYS)
+
+
+def _has_top_two(record: Document, fields: Fields) -> bool:
+    """Both may be null, where there were no bids. A winning bid alone does not tell the price."""
+    listed = {name.field for key in record if (name := meaning(key))} | fields.keys()
+    return listed >= {"top_bid", "second_bid"} and ("top_bid" in fields or "second_bid" not in fields)
+
+
+def _slot_in(fields: Fields, record: Document, manner: Manner) -> Found | None:
+    """A producer that says `id` has said what a sale is. An `auction_id` may cover several."""
+    if "slot" in manner.paths:
+        return slot if (slot := fields.get("slot")) and slot.name.rank == MAPPED else None
+    if "id" not in fields or plain(fields["id"].key) in ("id", "impressionid"):
+        return None
+    keys = [key for key in record if plain(key) == "impressionid"]
+    slot = fields.get("slot") or next((Found(key, record[key], Name("slot", RARE)) for key in keys), None)
+    return slot if slot and label_of(slot.value) else None
+
+
+def read_flat(layers: Sequence[Document], reading: Reading) -> list[Auction]:
+    fields = fields_in(layers, reading.manner)
+    if "status" in fields and "bids" in fields and signal_of("status", fields["status"].value) in NO_SALE:
+        raise no_sale(fields["status"].key, fields["status"].value)
+    for field in REQUIRED:
+        if field not in fields and not (field == "bids" and _has_top_two(layers[0], fields)):
+            raise Rejection(Reason.MISSING_FIELD, _what_is_missing(field, fields, reading.manner))
+    id, seller, own_slot = fields["id"].text(), fields["seller"].text(), _slot_in(fields, layers[0], reading.manner)
+    if slot := own_slot.text() if own_slot else "":
+        reading.slots[f"{id}:{slot}"] = Slot(seller, id, slot)
+    ts, per_unit = fields["ts"].time(reading.manner.zone), unit_of(fields) or 1
+    slots = _offers_by_slot(fields, id, per_unit, reading) if "bids" in fields else {"": _top_two(fields, per_unit)}
+    auctions = []
+    for name, offers in slots.items():
+        auction = Auction(id, seller, ts, [], revshare_same_as=label_of(layers[0].get("revshare_same_as")) or None)
+        if name or slot:
+            auction.id, auction.revshare_same_as = read_text(f"{id}:{name or slot}", "id with its slot"), id
+        _fill_in(auction, fields, offers, per_unit, reading)
+        auctions.append(auction)
+    if reading.sources is not None:
+        heeded = {"slot": own_slot, "pricing": auction.pricing and fields.get("pricing"), "unit": None}
+        heeded |= dict.fromkeys(_OF_BIDS if "bids" in fields else ()) | (
+            {"unit": fields["unit"]} if per_unit > 1 else {}
+        )
+        reading.trace((name, found) for name, found in (fields | heeded).items() if found)
+    return auctions
+
+
+def _fill_in(auction: Auction, fields: Fields, offers: list[Offer], per_unit: int, reading: Reading) -> None:
+    """A record that states no cost has the floor of its top bid, if its bids have floors."""
+    currencies = [currency_in(fields[name]) for name in ("currency", "price_currency") if name in fields]
+    cost, auction.reserve = (amount_in(fields, name, currencies, per_unit) for name in ("cost", "reserve"))
+    floors = (offer.floor for offer in offers if offer.floor is not None)
+    auction.cost, auction.pricing = min(floors, default=None) if cost is None else cost, pricing_in(fields, reading)
+    auction.segment, auction.arm = (
+        label_of(fields[name].value) or None if name in fields else None for name in ("segment", "arm")
+    )
+    auction.currency = one_currency([*currencies, *(each for offer in offers for each in offer.currencies)])
+    if (top := clear(auction, offers, reading)) and top.floor is not None and cost is None:
+        auction.cost = top.floor
+    if "multiplier" in fields:
+        multiply(auction, fields["multiplier"].value, fields["multiplier"].key)
+
+
+def _what_is_missing(field: str, fields: Fields, manner: Manner) -> str:
+    if path := manner.paths.get(field):
+        return f"{field} is missing: the record has no {quoted(path)}"
+    if field == "bids" and "price" in fields:
+        return "bids is missing; only a log file can have one bid in each record"
+    return f"{field} is missing"
+
+
+def _offers_by_slot(fields: Fields, id: str, per_unit: int, reading: Reading) -> dict[str, list[Offer]]:
+    """Under "" unless they are for several."""
+    bids = fields["bids"]
+    require_a_sale(entries := read_entries(bids.value, bids.key, reading, per_unit))
+    if fields.keys() & {"deal", "deal_floor", "deal_price", "deal_type"}:
+        apply_deals(fields, entries, per_unit)
+    by_slot = defaultdict(list)
+    for entry in entries:
+        by_slot[entry.slot].append(entry)
+    if len(by_slot.keys() - {""}) < 2 or reading.manner.paths.get("slot") == "":
+        return {"": counting(entries, id, reading)}
+    for offer in counting(by_slot.pop("", []), id, reading):
+        reading.leave_out(LeftOut.BROKEN, f"{offer.path[:-1]} names no slot, and the other bids are for several")
+    check_slot_count(len(by_slot), bids.key)
+    return {slot: counting(own, id, reading) for slot, own in by_slot.items()}
+
+
+def _top_two(fields: Fields, per_unit: int) -> list[Offer]:
+    offers = []
+    for amount, buyer, default in (("top_bid", "buyer", "first"), ("second_bid", "second_buyer", "second")):
+        if (price := amount_in(fields, amount, currencies := Currencies(), per_unit)) is not None:
+            is_named = buyer in fields and not (fields[buyer].name.rank == LAST_RESORT and is_flag(fields[buyer].value))
+            offers.append(Offer(f"{amount}.", fields[buyer].text() if is_named else default, price, currencies))
+    return offers
