@@ -13,7 +13,7 @@ from stream_app.logs.headers import field_named, listed
 from stream_app.logs.options import LogOptions
 from stream_app.logs.readers.delimited import split_row
 from stream_app.logs.readers.text import is_utf8, text_pieces
-from stream_app.logs.source import Source, open_source
+from stream_app.logs.source import Sample, Source, open_source
 
 _HEADER_SEARCH_ROWS = 50
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -30,7 +30,7 @@ class Listed(NamedTuple):
 
 def read_id_list(path: Path, seller: str | None, encoding: str | None, warnings: list[str]) -> list[Listed]:
     """`seller` is for a list with no such column, and otherwise picks that seller's rows. A row may lack a cell."""
-    with open_source(path, LogOptions(encoding=encoding), warnings, lambda _: None) as source:
+    with open_source(path, LogOptions(encoding=encoding), warnings, Sample(), lambda _: None) as source:
         needed = {"id"} if seller else {"id", "seller"}
         rows = _sheet_rows(source, needed) if source.head.startswith(_WORKBOOKS) else _text_rows(source, needed)
     if (at := _header_at(rows, needed)) is None:

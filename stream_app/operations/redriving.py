@@ -159,7 +159,7 @@ class Redrive:
             state = _SETTLED
         self._seqs[part.seller] = 0
         record = msgspec.json.encode(part) if isinstance(part, Auction) else _order_again(part)
-        other_id = label_of(getattr(part, "revshare_same_as", None)) or None  # the same sale may have settled under it
+        other_id = (label_of(part.revshare_same_as) or None) if isinstance(part, Auction) else None
         row = part.seller, kind, id, part.ts, refusal.reason, "file" in refusal.source, state, record, other_id
         self._run("INSERT OR REPLACE INTO candidates VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
 

@@ -113,3 +113,21 @@ async def test_a_repeat_that_the_settlements_lack_is_sent_only_when_asked_for(ex
         assert "1 are not among the settlements, and are held back" in (await revshare("redrive"))[2]
         await revshare("redrive", "--reason", "duplicate")
         assert await ids(exchange) == ["0", "other"]
+
+
+async def test_a_record_is_sent_once_its_fields_are_mapped(exchange, revshare):
+    async with exchange.worker():
+        await exchange.send(encoded([{"event": {"owner": "s"}, "id": "a", "ts": MONDAY, "bids": []}]))
+        assert await ids(exchange) == []
+    exchange.configure('[fields]\nseller = "event.owner"')
+    async with exchange.worker():
+        assert [", sent: 1," in (await revshare("redrive"))[1] for _ in range(2)] == [True, False]
+        assert await ids(exchange) == ["a"]
+
+
+async def test_a_slot_whose_sale_settled_under_its_other_id_is_not_paid_again(exchange, revshare):
+    exchange.configure(FORGETFUL)
+    async with exchange.worker():
+        await exchange.send(encoded([*hourly(30), auction("0:top", 2, revshare_same_as="0")]))
+        await exchange.caught_up()
+        assert (await revshare("redrive"))[1].startswith("Rejections read: 1, sent: 0, already settled: 1")
