@@ -45,7 +45,7 @@ def chaos(
     (market := folder / "market.jsonl").write_bytes(b"\n".join(line for part in slices for line in part.lines))
     warm_up()
     with open_log([market], LogOptions()) as log:
-        simulate_log(log, load_config(config).rules, folder / "simulated", lambda _: None)
+        simulate_log(log, rules := load_config(config).rules, folder / "simulated", lambda _: None)
     try:
         with contextlib.ExitStack() as stack:
             nodes = start_brokers(brokers, folder, stack)
@@ -54,7 +54,7 @@ def chaos(
             deployment = Deployment.model_validate(settings)
             stack.callback((pool := Workers(deployment, config, folder)).kill_all)
             asyncio.run(_run(stage := Stage(deployment, nodes, pool, chance, workers), kinds, slices))
-            verdict = asyncio.run(judge(deployment, folder / "simulated", slices, stage.placed_again))
+            verdict = judge(deployment, rules, folder / "simulated", slices, stage.placed_again)
             print(f"Seed {seed}, {faults} faults: {verdict}")
     except (RevshareError, TimeoutError) as error:
         print(f"FAILED: {str(error) or 'the workers did not recover'}. The logs are in {folder}")

@@ -19,7 +19,7 @@ _SELLERS = 60
 _CONTRACTS = [*(f'policy = "{policy}"' for policy in POLICIES), 'policy = "adaptive", learning = "outcomes"']
 # No auction states a reserve, so each settlement shows the model. Few ids are remembered, so a rewind passes them.
 RULES = 'period = "day"\nretrain_every = "3h"\nhistory_cap = 500\nremembered_ids = 300\n[sellers]\n' + "".join(
-    f"seller-{number} = {{ {_CONTRACTS[-1 - number % len(_CONTRACTS)]} }}\n" for number in range(_SELLERS)
+    f"seller-{number + 1:02} = {{ {_CONTRACTS[-1 - number % len(_CONTRACTS)]} }}\n" for number in range(_SELLERS)
 )
 _DAYS_A_FAULT = 1.5  # so that each slice has trainings and closes
 _REVERSALS_A_SLICE = 20

@@ -1,4 +1,4 @@
-"""Judges a run: the auditor reads every settlement, and each seller's must equal simulate's, byte for byte."""
+"""Judges a run: each seller's settlements must equal simulate's, byte for byte, and pass the whole audit."""
 
 import asyncio
 from collections import Counter, defaultdict
@@ -7,8 +7,10 @@ from pathlib import Path
 import msgspec
 
 from scripts.faults.traffic import Slice
-from stream_app.analysis.audit import Auditor
+from stream_app.analysis.audit.run import Audit
+from stream_app.engine.rules import Rules
 from stream_app.kafka.reading import read_to_end
+from stream_app.settlements.source import Source
 from stream_app.support.errors import RevshareError
 from stream_app.worker.deployment import Deployment
 from stream_app.worker.topics import Topic
@@ -21,16 +23,25 @@ class _Keyed(msgspec.Struct):
     type: str
 
 
-async def judge(deployment: Deployment, simulated: Path, slices: list[Slice], placed_again: int) -> str:
+def judge(deployment: Deployment, rules: Rules, simulated: Path, slices: list[Slice], placed_again: int) -> str:
+    counts = asyncio.run(_compare(deployment, simulated, slices, placed_again))
+    Audit(Source(deployment=deployment), rules, _refuse).run()
+    return f"{counts}; audited, and identical to simulate"
+
+
+def _refuse(unchecked: str) -> None:
+    raise RevshareError(f"the audit is not whole: {unchecked}")
+
+
+async def _compare(deployment: Deployment, simulated: Path, slices: list[Slice], placed_again: int) -> str:
     expected, kinds, decode = defaultdict(list), Counter[str](), msgspec.json.Decoder(_Keyed).decode
     with (simulated / "settlements.jsonl").open("rb") as lines:
         for line in lines:
             expected[(keyed := decode(line)).seller.encode()].append(line.rstrip())
             kinds[keyed.type] += 1
-    auditor, seen = Auditor(), Counter[bytes]()
+    seen = Counter[bytes]()
     async for records in read_to_end(deployment, Topic.SETTLEMENTS):
         for record in records:
-            auditor.check(record.value)
             if [record.value] != expected[record.key][seen[record.key] : seen[record.key] + 1]:
                 raise RevshareError(f"simulate does not have this settlement here: {record.value.decode()}")
             seen[record.key] += 1
@@ -49,7 +60,7 @@ async def judge(deployment: Deployment, simulated: Path, slices: list[Slice], pl
     await _require_same_total(deployment, simulated)
     return (
         f"{kinds.pop('auction'):,} auctions settled once ({_counted(kinds)}), and {repeats:,} repeats rejected "
-        f"({_counted(reasons)}); audited, and identical to simulate"
+        f"({_counted(reasons)})"
     )
 
 

@@ -1,6 +1,6 @@
 """The `revshare` command. Each subcommand imports its heavy libraries only when it runs."""
 
-import importlib.util
+import importlib
 import os
 import signal
 import sys
@@ -20,12 +20,7 @@ _PANELS = {
     "Run it": ("broker", "worker", "replay", "monitor", "floors", "redrive", "repartition", "archive"),
     "Pay from it": ("contract", "reverse", "close", "audit", "statement", "payouts"),
 }
-_COMMANDS = {
-    name: panel
-    for panel, names in _PANELS.items()
-    for name in names
-    if importlib.util.find_spec(f"stream_app.cli.commands.{name}")
-}
+_COMMANDS = {name: panel for panel, names in _PANELS.items() for name in names}
 _INTERRUPTED = 130
 
 
