@@ -118,7 +118,8 @@ async def test_bad_requests_and_fausts_own_routes_are_refused_with_the_cause(pai
 async def test_every_route_is_ours_and_read_only_and_all_but_the_probes_need_the_token(pair):
     worker = pair.workers[0]
     paths = {route.resource.canonical for route in worker.app.web.web_app.router.routes()}
-    public = {"/", "/sellers", "/sellers/{seller}", "/sellers/{seller}/reserve", "/metrics", "/healthz", "/readyz"}
+    public = {"/", "/sellers", "/metrics", "/healthz", "/readyz"}
+    public |= {"/sellers/{seller}" + part for part in ("", "/reserve", "/floors")}
     assert {path for path in paths if not path.startswith("/private/")} == public
     for path in paths:
         assert (await get(worker.url + path)).status == (200 if path in ("/healthz", "/readyz") else 401)
