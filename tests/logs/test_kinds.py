@@ -4,6 +4,7 @@ import csv
 import io
 import json
 
+import pandas as pd
 import polars as pl
 import pytest
 
@@ -224,7 +225,7 @@ def test_a_frame_is_settled_in_time_order_and_its_rejections_have_its_rows():
         auction("euro", 3, currency="EUR"),
     ]
     frame = pl.DataFrame(records)
-    for each in (frame, frame.lazy(), frame.to_arrow()):
+    for each in (frame, frame.lazy(), frame.to_arrow(), pd.DataFrame(records)):
         results = settle(each, close=False)
         assert [own["id"] for own in results.settlements] == ["early", "late"]
         assert [(own["index"], own["reason"]) for own in results.rejected] == [
@@ -233,6 +234,16 @@ def test_a_frame_is_settled_in_time_order_and_its_rejections_have_its_rows():
         ]
     with pytest.raises(RevshareError, match="the frame: no column for seller"):
         settle(frame.drop("seller"))
+
+
+def test_a_pandas_frame_may_mix_numbers_with_text_and_have_any_index():
+    rows = {"id": [501, "501", "b"], "seller": "s", "ts": pd.Timestamp(MONDAY, unit="ms", tz="Asia/Tokyo")}
+    rows |= {"cost": [1, 1, None], "buyer": ["x", "y", "x"], "price": [5, "4.5", 2.0]}
+    settlements = settle(pd.DataFrame(rows, index=[9, 9, 3]), close=False).settlements
+    assert [(each["id"], each["ts"], each["cost_micros"], each["price_micros"]) for each in settlements] == [
+        ("501", MONDAY, 1_000_000, 4_500_000),
+        ("b", MONDAY, 0, 0),
+    ]
 
 
 def test_a_backtest_takes_a_frame_with_or_without_times_and_sums_up_its_warnings():
