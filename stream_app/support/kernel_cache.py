@@ -12,6 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numba
 from numba.core import caching, config
 
 from stream_app.support.cache import cache_dir
@@ -27,7 +28,8 @@ class _Locator(caching.UserProvidedCacheLocator):
     def __init__(self, function: Callable[..., Any], file: str) -> None:
         self._lineno, self._stamp = function.__code__.co_firstlineno, _fingerprint(Path(file))
         folder = "checked-kernels" if config.BOUNDSCHECK else "kernels"
-        self._cache_path = str(cache_dir() / folder / self._stamp)
+        # By version too, or two environments would keep overwriting each other's kernels.
+        self._cache_path = str(cache_dir() / folder / numba.__version__ / self._stamp)
 
     def get_source_stamp(self) -> str:
         return self._stamp
