@@ -47,6 +47,9 @@ async def repartition(deployment: Deployment, rules: Rules, count: int, say: Cal
     topics = await _topics(deployment)
     if count < (most := max(topics.described[topic].partitions for topic in _GROWING)):
         raise RevshareError(f"the topics have {most} partitions already, and Kafka cannot take any away")
+    if not await _worker_count(deployment):
+        async with fencing_producer(deployment, 0):
+            pass  # which ends any transaction of a killed run: reading would wait for its timeout
     first = await _checkpoint(topics, 0)
     if all(topics.described[topic].partitions == count for topic in _GROWING) and (
         not first or (first.partition_count, first.moving_to) == (count, 0)
@@ -111,18 +114,22 @@ async def _move(topics: Topics, rules: Rules, count: int, say: Callable[[str], N
 async def _require_no_workers(deployment: Deployment, say: Callable[[str], None]) -> None:
     """One that was killed stays in its group until its session ends."""
     deadline = time.monotonic() + deployment.session_timeout / 1000 + 2
+    for turn in itertools.count():
+        if not (workers := await _worker_count(deployment)):
+            return
+        if time.monotonic() > deadline:
+            raise RevshareError(
+                f"workers still run ({workers} in the group {deployment.topic_prefix}); stop them first"
+            )
+        if not turn:
+            say("Waiting for the workers to leave their group")
+        await asyncio.sleep(0.5)
+
+
+async def _worker_count(deployment: Deployment) -> int:
     async with open_admin(deployment) as admin:
-        for turn in itertools.count():
-            (response,) = await admin.describe_consumer_groups([deployment.topic_prefix])
-            if not (members := response.to_object()["groups"][0]["members"]):
-                return
-            if time.monotonic() > deadline:
-                raise RevshareError(
-                    f"workers still run ({len(members)} in the group {deployment.topic_prefix}); stop them first"
-                )
-            if not turn:
-                say("Waiting for the workers to leave their group")
-            await asyncio.sleep(0.5)
+        (response,) = await admin.describe_consumer_groups([deployment.topic_prefix])
+    return len(response.to_object()["groups"][0]["members"])
 
 
 async def _require_whole(topics: Topics, rules: Rules, number: int) -> None:
