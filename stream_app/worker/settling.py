@@ -30,8 +30,8 @@ from stream_app.worker.topics import Topic, Topics
 Result = TypeVar("Result")
 Trainer = Callable[[TrainingJob], Awaitable[FittedModels]]
 
-# One thread, so that partitions take turns instead of fighting over the GIL.
-_THREAD = ThreadPoolExecutor(1, "engine")
+# Kernels release the GIL, so one partition's run beside another's Python. More threads would mostly wait for it.
+_THREADS = ThreadPoolExecutor(2, "engine")
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Home:
 
 
 async def compute(function: Callable[..., Result], *arguments: Any) -> Result:
-    return await asyncio.get_running_loop().run_in_executor(_THREAD, function, *arguments)
+    return await asyncio.get_running_loop().run_in_executor(_THREADS, function, *arguments)
 
 
 async def compute_with_training(steps: Generator[TrainingJob, Any, Result], train: Trainer) -> Result:
