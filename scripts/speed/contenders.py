@@ -22,7 +22,8 @@ from stream_app.kafka.reading import fetch_until, read_to_end
 from stream_app.support.errors import RevshareError
 from stream_app.worker.topics import Topic
 
-PEERS = ("streams", "faust", "quix", "passthrough")
+_STREAMS_THREADS = {"streams": 1, "streams_two_threads": 2}  # one is its default
+PEERS = (*_STREAMS_THREADS, "faust", "quix", "passthrough")
 _PEER_SECONDS = 20  # a slow peer is measured on as much of the topic as it gets through
 _PEER_PYTHON = Path(".venv-bench", "bin", "python")
 _JAVA_OPTIONS = ["-Xms2g", "-Xmx2g", "-XX:+UseParallelGC"]
@@ -61,7 +62,7 @@ async def run_peer(rig: Rig, name: str) -> Run:
         with (rig.folder / "peers.log").open("ab") as log:
             process = subprocess.Popen(_command(name), env=os.environ | settings, stdout=log, stderr=log)
         try:
-            if name == "streams":
+            if name in _STREAMS_THREADS:
                 run = await watch_workers(rig, [process], group=output)
             else:
                 run = await watch([process], written, rig.auctions, _PEER_SECONDS)
@@ -78,9 +79,9 @@ async def run_peer(rig: Rig, name: str) -> Run:
 
 
 def _command(name: str) -> list[str]:
-    if name == "streams":  # Java compiles a single source file as it starts it, which takes a JDK
+    if threads := _STREAMS_THREADS.get(name):  # Java compiles a single source file as it starts it, which takes a JDK
         source = Path(__file__).parent / "peers" / "StreamsPeer.java"
-        return [str(find_java()), *_JAVA_OPTIONS, "-cp", kafka_classpath("kafka-streams"), str(source)]
+        return [str(find_java()), *_JAVA_OPTIONS, "-cp", kafka_classpath("kafka-streams"), str(source), str(threads)]
     return [str(_PEER_PYTHON), "-m", f"scripts.speed.peers.{name}_peer", *(_FAUST_ARGUMENTS * (name == "faust"))]
 
 

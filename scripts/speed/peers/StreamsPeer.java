@@ -99,7 +99,7 @@ public class StreamsPeer {
         settings.put("state.dir", System.getenv("STATE"));
         settings.put("processing.guarantee", "exactly_once_v2");
         settings.put("commit.interval.ms", 500);
-        settings.put("num.stream.threads", Integer.getInteger("threads", 1));
+        settings.put("num.stream.threads", Integer.parseInt(arguments[0]));
         settings.put("default.key.serde", Serdes.ByteArraySerde.class);
         settings.put("default.value.serde", Serdes.ByteArraySerde.class);
         settings.put("consumer.max.partition.fetch.bytes", 4 << 20);
