@@ -64,6 +64,13 @@ def test_a_slot_with_no_bid_is_settled_at_the_floor_of_its_own_arm():
         assert results.settlements[1]["reserve_micros"] == reserve
 
 
+@pytest.mark.parametrize(("times", "winner"), [((9, 8), "y"), ((8, 9), "x"), ((8, 8), "x"), ((None, 8), "y")])
+def test_of_equal_bids_the_quickest_wins_as_it_does_in_prebid(times, winner):
+    event = auction_end()
+    bids = [bid | {"cpm": 7, "timeToRespond": ms} for bid, ms in zip(event["bidsReceived"], times, strict=True)]
+    assert settle([event | {"bidsReceived": bids}]).settlements[0]["winner"] == winner
+
+
 def test_only_a_bid_that_prebid_took_can_win():
     event = auction_end()
     x, y = event["bidsReceived"]

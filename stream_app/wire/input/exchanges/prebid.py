@@ -1,5 +1,6 @@
 """Prebid.js's `auctionEnd` event, as one first-price auction for each ad unit."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -123,6 +124,7 @@ def _fill_in(
 ) -> None:
     bids = {id(entry.offer): bid for entry, bid in (*slot.received, *slot.rejected)}
     accepted = counting([entry for entry, _ in slot.received], auction_id, reading)
+    accepted.sort(key=lambda offer: _response_ms(bids[id(offer)]))  # of equal bids, Prebid.js takes the quickest
     too_low = _only_too_low(counting([entry for entry, _ in slot.rejected], auction_id, reading), bids, reading)
     # Each size has its own floor, and the slot's is that of the bid which came nearest to winning it.
     top = max(accepted or too_low, key=lambda offer: offer.price, default=None)
@@ -159,6 +161,10 @@ def _fill_in(
             accepted.append(Offer(offer.path, offer.buyer, offer.price, offer.currencies))
     auction.currency = one_currency([*currencies, *(each for offer in accepted for each in offer.currencies)])
     clear(auction, accepted, reading)
+
+
+def _response_ms(bid: Document) -> float:
+    return ms if isinstance(ms := bid.get("timetorespond"), int | float) else math.inf
 
 
 def _fields_matched_elsewhere(event: Document) -> Document:
