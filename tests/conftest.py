@@ -1,4 +1,6 @@
+import asyncio
 import contextlib
+import os
 import uuid
 
 import pytest
@@ -8,6 +10,7 @@ from stream_app.broker.jars import KAFKA_VERSION
 from stream_app.broker.node import KafkaNode
 from stream_app.support.processes import free_ports
 from tests.browser import Page, chromium
+from tests.markets import command
 from tests.worker.harness import Exchange
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -56,8 +59,10 @@ def kafka_in_docker():
 
 @pytest.fixture(scope="session")
 def broker(tmp_path_factory):
-    """The address of a real Apache Kafka."""
-    if docker_answers():
+    """The address of a real Apache Kafka. REVSHARE_TEST_BROKER names one that is already running."""
+    if address := os.environ.get("REVSHARE_TEST_BROKER"):
+        yield address
+    elif docker_answers():
         with kafka_in_docker() as address:
             yield address
     else:
@@ -91,3 +96,14 @@ def page(browser):
     yield page
     browser.get("about:blank")
     browser.get_log("browser")
+
+
+@pytest.fixture
+def revshare(exchange, capsys, monkeypatch):
+    """Runs a command on the test's deployment, in a thread, so that a worker can run beside it."""
+    monkeypatch.setattr("stream_app.cli.main.stop_signals", list)  # only the main thread may handle them
+    monkeypatch.setenv("REVSHARE_BROKER", exchange.deployment.broker)
+    monkeypatch.setenv("REVSHARE_TOPIC_PREFIX", exchange.deployment.topic_prefix)
+    monkeypatch.setenv("REVSHARE_CONFIG", str(exchange.config))
+    monkeypatch.chdir(exchange.folder)
+    return lambda *arguments: asyncio.to_thread(command, capsys, *arguments)

@@ -10,6 +10,7 @@ import pytest
 from aiokafka.admin import NewTopic
 
 from stream_app.cli.main import main
+from stream_app.cluster.deployment import Deployment
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
@@ -17,7 +18,6 @@ from stream_app.engine.step import step_in_place
 from stream_app.kafka.clients import open_admin, open_producer
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.settlements import settlement_values
-from stream_app.worker.deployment import Deployment
 
 MINUTE, HOUR, DAY = 60_000, 3_600_000, 86_400_000
 MONDAY = 1_767_571_200_000  # 2026-01-05T00:00:00Z

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from stream_app.analysis.backtest.admission import Admission
-from stream_app.analysis.backtest.replay import Clock, books_with, replay
-from stream_app.analysis.backtest.split import split_timeline
-from stream_app.analysis.backtest.trial import Trial
+from stream_app.backtest.admission import Admission
+from stream_app.backtest.replay import Clock, books_with, replay
+from stream_app.backtest.split import split_timeline
+from stream_app.backtest.trial import Trial
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import Batch
 from stream_app.engine.periods import DAY_MS

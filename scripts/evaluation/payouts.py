@@ -12,15 +12,15 @@ from typing import Annotated
 
 import typer
 
+from stream_app.books.settlements.files import file_stretches
 from stream_app.broker.node import KafkaNode
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.topics import Topic, provision
 from stream_app.kafka.clients import open_producer
 from stream_app.kafka.topics import partitions_of_keys
 from stream_app.kafka.transaction import Outbox
-from stream_app.settlements.files import file_stretches
 from stream_app.support.packed import pack
 from stream_app.support.processes import free_ports
-from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import Topic, provision
 
 # A process of its own starts the command, since on Linux a child's peak memory is at least its parent's size.
 _MEASURED = """

@@ -12,8 +12,8 @@ from pathlib import Path
 from scripts.faults.faulty_worker import TRIGGER_VARIABLE
 from stream_app.broker.node import KafkaNode
 from stream_app.broker.worker_process import WorkerProcess
+from stream_app.cluster.deployment import Deployment
 from stream_app.support.processes import LOOPBACK, free_ports
-from stream_app.worker.deployment import Deployment
 
 _FAULTY = "scripts.faults.faulty_worker"
 # Changelogs roll and are compacted within seconds, so restores meet compacted logs.

@@ -17,13 +17,13 @@ from scripts.faults.schedule import schedule
 from scripts.faults.stage import Stage
 from scripts.faults.traffic import RULES, Slice, slices_for
 from scripts.faults.verdict import judge
-from stream_app.analysis.simulation import simulate_log
+from stream_app.backtest.simulation import simulate_log
 from stream_app.cli.config import load_config
 from stream_app.cli.logging_setup import silence_libraries
+from stream_app.cluster.deployment import Deployment
 from stream_app.logs.log import LogOptions, open_log
 from stream_app.operations.replay import Pace, replay_log
 from stream_app.support.errors import RevshareError
-from stream_app.worker.deployment import Deployment
 from stream_app.worker.warm_up import warm_up
 
 _FAULT_SECONDS = 180

@@ -14,12 +14,12 @@ from scripts.faults.schedule import POINTS
 from scripts.faults.traffic import Slice
 from stream_app.broker.node import KafkaNode
 from stream_app.broker.worker_process import WorkerProcess
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.topics import Topic
 from stream_app.kafka.clients import Unreachable
 from stream_app.kafka.reading import partitions_of, total_lag
 from stream_app.operations.replay import Pace, replay_log
 from stream_app.support.errors import RevshareError
-from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import Topic
 
 _SLICE_SECONDS = 2
 _QUOTA_BYTES = 1 << 20

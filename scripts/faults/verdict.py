@@ -7,13 +7,13 @@ from pathlib import Path
 import msgspec
 
 from scripts.faults.traffic import Slice
-from stream_app.analysis.audit.run import Audit
+from stream_app.books.audit.run import Audit
+from stream_app.books.settlements.source import Source
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.topics import Topic
 from stream_app.engine.rules import Rules
 from stream_app.kafka.reading import read_to_end
-from stream_app.settlements.source import Source
 from stream_app.support.errors import RevshareError
-from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import Topic
 
 _ROLLUP_SECONDS = 60
 

@@ -14,13 +14,13 @@ from aiokafka.admin import NewTopic
 from scripts.speed.peers.job import NEW_ACCOUNT, settle
 from scripts.speed.rig import PARTITIONS, Rig
 from scripts.speed.sampling import Run, watch, watch_workers
-from stream_app.analysis.audit import Auditor
+from stream_app.books.audit import Auditor
 from stream_app.broker.jars import kafka_classpath
 from stream_app.broker.java import find_java
+from stream_app.cluster.topics import Topic
 from stream_app.kafka.clients import open_admin, open_consumer
 from stream_app.kafka.reading import fetch_until, read_to_end
 from stream_app.support.errors import RevshareError
-from stream_app.worker.topics import Topic
 
 _STREAMS_THREADS = {"streams": 1, "streams_two_threads": 2}  # one is its default
 PEERS = (*_STREAMS_THREADS, "faust", "quix", "passthrough")

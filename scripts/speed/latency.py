@@ -7,6 +7,7 @@ from collections import defaultdict
 import numpy as np
 
 from scripts.speed.rig import PARTITIONS, Rig
+from stream_app.cluster.topics import Topic, provision
 from stream_app.kafka.aiokafka_seam import whole_batches
 from stream_app.kafka.clients import open_consumer, open_producer
 from stream_app.kafka.topics import partition_of
@@ -14,7 +15,6 @@ from stream_app.kafka.transaction import Outbox
 from stream_app.logs.log import LogOptions, open_log
 from stream_app.support.compiled import Floats
 from stream_app.support.packed import pack
-from stream_app.worker.topics import Topic, provision
 
 _TICK_SECONDS = 0.015
 

@@ -23,7 +23,7 @@ from scripts.speed.contenders import PEERS, run_peer, run_revshare
 from scripts.speed.latency import latencies
 from scripts.speed.rig import AUCTIONS_PER_DAY, Rig, rig_for, standard_market
 from scripts.speed.sampling import Run, cpu_seconds, watch_workers
-from stream_app.analysis.simulation import simulate_log
+from stream_app.backtest.simulation import simulate_log
 from stream_app.cli.terminal import notify
 from stream_app.engine.rules import Rules
 from stream_app.logs.log import LogOptions, open_log

@@ -11,12 +11,12 @@ from typing import Any
 from aiokafka import TopicPartition
 
 from stream_app.broker.worker_process import WorkerProcess
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.topics import Topic
 from stream_app.kafka.clients import open_admin, open_consumer
 from stream_app.logs.log import LogOptions, open_log
 from stream_app.logs.synthetic import Market, write_market
 from stream_app.operations.replay import Pace, replay_log
-from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import Topic
 
 PARTITIONS = 4
 AUCTIONS_PER_DAY = 4_000_000  # of event time: every seller is retrained about once per 170,000 auctions

@@ -14,8 +14,8 @@ from scripts.speed.measures import Bench, Figures
 from scripts.speed.rig import PARTITIONS, Rig, rig_for, standard_market
 from scripts.speed.sampling import peak_bytes, watch_workers
 from stream_app.cli.terminal import notify
+from stream_app.cluster.topics import Topic, provision
 from stream_app.kafka.clients import open_producer
-from stream_app.worker.topics import Topic, provision
 
 _QUOTA_BYTES, _BACKLOG = 1 << 20, 200_000
 _PADDED, _PADDING_BYTES = 10_000, 400_000

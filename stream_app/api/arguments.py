@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from stream_app.cluster.deployment import Deployment
 from stream_app.engine.rejections import Rejection
 from stream_app.engine.rules import Rules
 from stream_app.support.clock import now_ms
 from stream_app.support.errors import RevshareError
 from stream_app.support.settings import problem_in
 from stream_app.wire.input.decode import Decoded, decode
-from stream_app.worker.deployment import Deployment
 
 JsonRecord = Mapping[str, Any] | str | bytes
 Auctions = Iterable[JsonRecord] | Any  # or a frame, whose library may not be installed

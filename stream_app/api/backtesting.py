@@ -7,9 +7,9 @@ from typing import Any
 
 import msgspec
 
-from stream_app.analysis.backtest import run
-from stream_app.analysis.backtest.options import PAPER_ALPHAS, Options
 from stream_app.api.arguments import Auctions, read_auctions, read_rules
+from stream_app.backtest import run
+from stream_app.backtest.options import PAPER_ALPHAS, Options
 
 
 def backtest(

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from rich import box
 from rich.table import Table
 
-from stream_app.analysis.backtest import wording
-from stream_app.analysis.backtest.results import Backtest, Result
-from stream_app.analysis.backtest.wording import amount, percent
+from stream_app.backtest import wording
+from stream_app.backtest.results import Backtest, Result
+from stream_app.backtest.wording import amount, percent
 from stream_app.cli.terminal import printable, results
 from stream_app.market.policies import POLICIES
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
+from stream_app.cluster.deployment import Deployment
 from stream_app.engine.rejections import quoted
 from stream_app.engine.rules import Contract, Rules
 from stream_app.support.errors import RevshareError, UsageError
 from stream_app.support.settings import problem_in
-from stream_app.worker.deployment import Deployment
 
 
 class Config(NamedTuple):

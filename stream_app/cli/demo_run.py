@@ -14,9 +14,9 @@ from rich.progress_bar import ProgressBar
 from stream_app.broker.worker_process import WorkerProcess
 from stream_app.cli.live_table import LatestWindows, follow_windows
 from stream_app.cli.terminal import notices, results
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.topics import Topic
 from stream_app.kafka.reading import partitions_of, read_to_end, total_lag
-from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import Topic
 
 _POLL_SECONDS = 0.05
 _AUCTION, _CLOSE = b'{"type":"aucti', b'{"type":"close'

@@ -7,11 +7,11 @@ import msgspec
 from rich.console import Group, RenderableType
 
 from stream_app.cli.lift_table import since_first_view, totals_view
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.topics import Topic
 from stream_app.engine.outputs import Window
 from stream_app.engine.periods import EPOCH
 from stream_app.kafka.reading import follow
-from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import Topic
 
 _decode = msgspec.json.Decoder(Window).decode
 

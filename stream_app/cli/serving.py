@@ -8,12 +8,12 @@ import sys
 import threading
 from typing import NoReturn
 
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.topics import Accepted, Topics, provision_for_worker
 from stream_app.engine.rules import Rules
 from stream_app.support.errors import RevshareError
 from stream_app.support.processes import stop_signals
 from stream_app.web.site import Site, add_routes, open_site
-from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import Accepted, Topics, provision_for_worker
 from stream_app.worker.warm_up import warm_up
 from stream_app.worker.worker import Worker
 

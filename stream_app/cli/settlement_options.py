@@ -13,10 +13,10 @@ from stream_app.cli.terminal import notify, progress_bar
 from stream_app.support.errors import RevshareError, UsageError
 
 if TYPE_CHECKING:
-    from stream_app.analysis.payouts import Units
+    from stream_app.books.payouts import Units
+    from stream_app.books.settlements.source import Source
     from stream_app.engine.rules import Rules
     from stream_app.operations.answers import Delivery
-    from stream_app.settlements.source import Source
 
 UNANSWERED = "no worker was seen to take what was sent; it waits on the topic, and any fault goes to the rejected topic"
 
@@ -58,8 +58,8 @@ def settlements_source(
     path: Path | None, broker: str | None, topic_prefix: str | None, config: Path | None
 ) -> "Iterator[tuple[Source, Rules]]":
     """Behind a progress bar. The topic is read if a broker is named anywhere, unless the path is a plain file."""
+    from stream_app.books.settlements.source import Source, is_archive
     from stream_app.cli.config import load_config
-    from stream_app.settlements.source import Source, is_archive
 
     rules, deployment = load_config(config, broker=broker, topic_prefix=topic_prefix)
     reads_topic = "broker" in deployment.model_fields_set and (not path or is_archive(path))
@@ -80,7 +80,7 @@ def note(message: str) -> None:
 @contextmanager
 def stated_units(flag: Literal["each", "cpm"] | None, rules: "Rules") -> "Iterator[Units]":
     """A contract's default does not count: a file from before there were units would pay 1,000 times too much."""
-    from stream_app.analysis.payouts import Units
+    from stream_app.books.payouts import Units
 
     def fallback(seller: str) -> Literal["each", "cpm"] | None:
         contract = rules.contract_of(seller)

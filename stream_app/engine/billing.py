@@ -9,7 +9,7 @@ import numpy as np
 from stream_app.engine.contracts import next_period, put_in_force, terms_date
 from stream_app.engine.exchange import contributions_of
 from stream_app.engine.inputs import Close
-from stream_app.engine.outputs import FORMAT, Outcome, PeriodClose, Tallies
+from stream_app.engine.outputs import FORMAT, PeriodClose, StepResult, Tallies
 from stream_app.engine.periods import PERIODS, period_label
 from stream_app.engine.state.accounts import (
     CONTRACT,
@@ -45,7 +45,7 @@ from stream_app.support.compiled import Ints, Records, kernel
 _KEPT_SLACKS = 36  # closed periods. A sale of an earlier one is reversed erring for the seller.
 
 
-def cross_periods(book: Book, rows: Ints, slots: Ints, ts: Ints, outcome: Outcome) -> Records:
+def cross_periods(book: Book, rows: Ints, slots: Ints, ts: Ints, outcome: StepResult) -> Records:
     """Do what is due before these sellers' next records: the metrics pane, then the close, then the opening.
 
     Returns whether each seller's contract is new or has changed.

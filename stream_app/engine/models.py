@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import asdict
 
-from stream_app.engine.outputs import Outcomes, SellerModel
+from stream_app.engine.outputs import FloorModel, SellerModel
 from stream_app.engine.rules import Contract
 from stream_app.engine.state.accounts import LIVE
 from stream_app.engine.state.book import Book
@@ -71,7 +71,7 @@ def _model(
     outcomes = None
     if contract.learning == "outcomes":
         costs, levels = cost_levels.T.tolist()
-        outcomes = Outcomes(
+        outcomes = FloorModel(
             float(contract.holdout),
             salt_of(seller, contract),
             costs,

@@ -13,7 +13,15 @@ from stream_app.engine.exchange import contributions_of
 from stream_app.engine.guards import guard_rejection, remember_id, repeat_verdict
 from stream_app.engine.inputs import Adjustment, Close, ContractOrder, Order, Reversal, Sale, SellerOrder, Shrink
 from stream_app.engine.models import announce_models
-from stream_app.engine.outputs import DUPLICATE, FORMAT, NO_CONTRACT, TOO_OLD, AdjustmentEntry, Outcome, ReversalEntry
+from stream_app.engine.outputs import (
+    DUPLICATE,
+    FORMAT,
+    NO_CONTRACT,
+    TOO_OLD,
+    AdjustmentEntry,
+    ReversalEntry,
+    StepResult,
+)
 from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.engine.rules import Contract
 from stream_app.engine.state.accounts import (
@@ -45,7 +53,7 @@ class Place:
     """Where an order stands: the row of the auction that it precedes, and the time that it counts at."""
 
     book: Book
-    outcome: Outcome
+    outcome: StepResult
     row: int
     time: int
 

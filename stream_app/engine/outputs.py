@@ -114,7 +114,7 @@ class ReversalEntry(AdjustmentEntry, frozen=True, kw_only=True, tag="reversal"):
     sale_payout_micros: int
 
 
-class Outcomes(Struct, frozen=True, gc=False):
+class FloorModel(Struct, frozen=True, gc=False):
     """What a quote needs beside the curve, for a seller that learns from outcomes. A level of 10,000 is 1."""
 
     holdout: float
@@ -143,7 +143,7 @@ class SellerModel(Published, frozen=True, kw_only=True):
     adaptive_capped: bool = False  # older records lack this, and all that follows
     segment_fields: tuple[str, ...] = ()
     segment_costs_micros: dict[str, int] = msgspec.field(default_factory=dict)
-    outcomes: Outcomes | None = None
+    outcomes: FloorModel | None = None
 
 
 class Window(Published, frozen=True, kw_only=True):
@@ -166,7 +166,7 @@ class Window(Published, frozen=True, kw_only=True):
 
 
 @dataclass
-class Outcome:
+class StepResult:
     """`settlements` has one row for each auction, and `sellers` are those whose records these were.
 
     A rejection comes with the number of its record. Any other record comes with the row of the auction it precedes.

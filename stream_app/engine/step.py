@@ -15,7 +15,7 @@ from stream_app.engine.guards import NEEDS_TERMS, rejected_rows
 from stream_app.engine.inputs import Batch, Order, SellerOrder
 from stream_app.engine.models import announce_models
 from stream_app.engine.orders import Place, apply_order
-from stream_app.engine.outputs import SETTLEMENT, Outcome
+from stream_app.engine.outputs import SETTLEMENT, StepResult
 from stream_app.engine.rejections import Rejection
 from stream_app.engine.retraining import FittedModels, TrainingJob, in_portions, install_models, prepare_training
 from stream_app.engine.settle import Columns, settle_until_boundaries
@@ -25,14 +25,14 @@ from stream_app.support.compiled import Ints
 Result = TypeVar("Result")
 
 
-def step(book: Book, batch: Batch, budget: int | None = None) -> Generator[TrainingJob, FittedModels, Outcome]:
+def step(book: Book, batch: Batch, budget: int | None = None) -> Generator[TrainingJob, FittedModels, StepResult]:
     """Change `book` in place. With a `budget`, stop at about that many bytes of output, but never before some.
 
     Yields each training job and waits to be sent its result, so the caller decides where fitting runs.
     """
     sellers, seller_of_row = batch.auctions.sellers.distinct
     columns = Columns.of(batch, book.slots_for(sellers)[seller_of_row])
-    outcome = Outcome(batch.auctions, list(sellers), np.zeros(len(batch.auctions), SETTLEMENT), book.terms)
+    outcome = StepResult(batch.auctions, list(sellers), np.zeros(len(batch.auctions), SETTLEMENT), book.terms)
     spending = Spending(book, batch, columns, budget)
     done = 0
     for origin, order in [*batch.orders, (sys.maxsize, None)]:
@@ -58,7 +58,7 @@ def step(book: Book, batch: Batch, budget: int | None = None) -> Generator[Train
 
 def step_in_place(
     book: Book, batch: Batch, fit: Callable[[TrainingJob], FittedModels] = TrainingJob.fit, budget: int | None = None
-) -> Outcome:
+) -> StepResult:
     """`step`, with the fitting done on the spot."""
     steps = step(book, batch, budget)
     reached = advance(steps, None)
@@ -76,7 +76,9 @@ def advance(steps: Generator[TrainingJob, Any, Result], models: FittedModels | N
         return result
 
 
-def _settle(book: Book, columns: Columns, rows: Ints, outcome: Outcome) -> Generator[TrainingJob, FittedModels, None]:
+def _settle(
+    book: Book, columns: Columns, rows: Ints, outcome: StepResult
+) -> Generator[TrainingJob, FittedModels, None]:
     """In rounds: a kernel takes each seller up to its next boundary, and then all who stopped cross theirs."""
     moving = np.flatnonzero(np.bincount(columns.slots[rows]))
     while len(rows):
@@ -90,7 +92,7 @@ def _settle(book: Book, columns: Columns, rows: Ints, outcome: Outcome) -> Gener
 
 
 def _cross_boundaries(
-    book: Book, rows: Ints, slots: Ints, ts: Ints, outcome: Outcome
+    book: Book, rows: Ints, slots: Ints, ts: Ints, outcome: StepResult
 ) -> Generator[TrainingJob, FittedModels, None]:
     news = cross_periods(book, rows, slots, ts, outcome)
     for some in in_portions(book, slots, np.flatnonzero(ts >= book.accounts["next_training"][slots])):
@@ -101,7 +103,7 @@ def _cross_boundaries(
         outcome.models += zip(rows[news].tolist(), announce_models(book, slots[news]), strict=True)
 
 
-def _apply(book: Book, batch: Batch, origin: int, order: Order, row: int, outcome: Outcome) -> None:
+def _apply(book: Book, batch: Batch, origin: int, order: Order, row: int, outcome: StepResult) -> None:
     time = batch.clock_times(np.array([order.ts]), np.array([origin]))[0] if isinstance(order, SellerOrder) else 0
     try:
         apply_order(order, Place(book, outcome, row, int(time)))

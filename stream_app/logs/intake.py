@@ -29,7 +29,7 @@ from stream_app.wire.input.decode import Decoded, with_times_checked
 from stream_app.wire.input.fields import Document
 from stream_app.wire.input.plain import decode_plain
 from stream_app.wire.input.reader import Reader
-from stream_app.wire.input.records.reading import Manner, Reading, Slot
+from stream_app.wire.input.records.reading import ReadContext, Reading, Slot
 
 _IN_LIST = re.compile(r"^bids\[[0-9]+\]\.")
 _UNTIMED = Rejection(Reason.INVALID_FIELD, "a close order has no place in time order, so a log cannot hold one")
@@ -64,9 +64,9 @@ class Intake:
         self.undated_count = 0  # auctions that were given the time of reading
         self._read_at = now_ms()
 
-    def add_records(self, records: JsonRecords, manner: Manner, positions: Ints) -> None:
+    def add_records(self, records: JsonRecords, context: ReadContext, positions: Ints) -> None:
         places = Places(positions, records.lines, *self._keep(records.values))
-        self._add(records.values, places, manner, places.offset)
+        self._add(records.values, places, context, places.offset)
 
     def add_gathered(self, auctions: pl.DataFrame) -> None:
         """Takes what `Grouper.auctions` gives."""
@@ -77,12 +77,14 @@ class Intake:
         self._reject([(row, as_rejection(**fault)) for row, fault in faults], places)
         values = auctions["record"].filter(~is_faulty).to_list()
         self._add(
-            values, Places(**places.of(np.flatnonzero(~is_faulty))), Manner(), self._keep(values)[0], of_table=True
+            values, Places(**places.of(np.flatnonzero(~is_faulty))), ReadContext(), self._keep(values)[0], of_table=True
         )
 
-    def _add(self, values: list[bytes], places: Places, manner: Manner, offsets: Ints, of_table: bool = False) -> None:
+    def _add(
+        self, values: list[bytes], places: Places, context: ReadContext, offsets: Ints, of_table: bool = False
+    ) -> None:
         """A plain record is kept as it is, at its offset. Any other is written anew, as the topic would read it."""
-        reader, packed = Reader(manner), pack([] if manner.insists else values)
+        reader, packed = Reader(context), pack([] if context.insists else values)
         plain = Decoded(*decode_plain(packed, reader.plainness), [], [], [])
         self._add_rows(plain, places, offsets, packed.ends - packed.starts, np.zeros(len(values), np.bool_))
         parts, rejections, slots = [], [], []

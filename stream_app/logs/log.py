@@ -129,13 +129,13 @@ class _File:
             return
         self.source.sample.records = first.values
         records = sampled(self.source, first)
-        manner, fields = manner_for(self.source, records), table_fields(self.source, records)
+        context, fields = manner_for(self.source, records), table_fields(self.source, records)
         placed = ((block, self._positions(len(block.values))) for block in chain([first], blocks))
         if fields:
-            self._take_table(read_json_rows(self.source, manner, fields, records, placed, self.intake.add_records))
+            self._take_table(read_json_rows(self.source, context, fields, records, placed, self.intake.add_records))
         else:
             for block, positions in placed:
-                self.intake.add_records(block, manner, positions)
+                self.intake.add_records(block, context, positions)
 
     def _take_table(self, table: Table) -> None:
         self.has_times = "ts" in table.headers

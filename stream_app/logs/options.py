@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from stream_app.engine.field_paths import FIELDS
 from stream_app.logs.headers import field_named
 from stream_app.support.errors import UsageError
-from stream_app.wire.input.records.reading import Manner
+from stream_app.wire.input.records.reading import ReadContext
 
 FORMATS = ("jsonl", "json", "openrtb", "csv", "tsv", "ipinyou", "parquet", "xlsx")
 
@@ -52,8 +52,8 @@ class LogOptions:
         return {field_named(name) or name: header for name, header in self.columns.items()}
 
     @cached_property
-    def manner(self) -> Manner:
-        return Manner(self.zone, {**self.fields, **self.chosen}, insists=bool(self.columns))
+    def context(self) -> ReadContext:
+        return ReadContext(self.zone, {**self.fields, **self.chosen}, insists=bool(self.columns))
 
     @property
     def zone(self) -> tzinfo:

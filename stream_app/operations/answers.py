@@ -11,13 +11,13 @@ import msgspec
 from aiokafka.errors import KafkaError
 from msgspec import Struct
 
+from stream_app.books.settlements.topic import Mark, read_on
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.topics import Topic
 from stream_app.kafka.clients import CONNECT_SECONDS, open_admin
 from stream_app.kafka.reading import log_bounds, partitions_of
 from stream_app.operations.sending import send_records
-from stream_app.settlements.topic import Mark, read_on
 from stream_app.support.errors import RevshareError
-from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import Topic
 
 _PATIENCE_SECONDS = 30
 _POLL_SECONDS = 0.1

@@ -5,6 +5,8 @@ import time
 
 import msgspec
 
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.topics import Topic, provision
 from stream_app.engine.inputs import Close
 from stream_app.engine.models import as_published, first_model
 from stream_app.engine.rules import Rules
@@ -16,8 +18,6 @@ from stream_app.market.quotes import Published, Quote, quote_for
 from stream_app.operations.sending import Sender
 from stream_app.support.packed import pack_json
 from stream_app.support.texts import Texts
-from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import Topic, provision
 
 _LOTS_A_SECOND = 20
 

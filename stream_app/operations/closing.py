@@ -2,6 +2,10 @@
 
 from collections.abc import Collection
 
+from stream_app.books.settlements.accounts import stored_state
+from stream_app.books.settlements.records import CloseEntry, read_entry
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.topics import Topic, provision
 from stream_app.engine.billing import periods_to_close
 from stream_app.engine.inputs import Close
 from stream_app.engine.rules import Rules
@@ -9,10 +13,6 @@ from stream_app.engine.state.book import Book
 from stream_app.kafka.clients import open_producer
 from stream_app.operations.answers import answered
 from stream_app.operations.sending import Sender
-from stream_app.settlements.accounts import stored_state
-from stream_app.settlements.records import CloseEntry, read_entry
-from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import Topic, provision
 
 
 async def sellers_closed_by(deployment: Deployment, rules: Rules, order: Close) -> set[str]:

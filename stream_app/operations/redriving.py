@@ -15,22 +15,22 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from stream_app.books.settlements.accounts import NoAccounts, stored_accounts
+from stream_app.books.settlements.records import AdjustmentEntry, AuctionEntry, Entry, ReversalEntry
+from stream_app.books.settlements.source import Source
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.topics import Topic
 from stream_app.engine.inputs import Adjustment, ContractOrder, Order, Reversal, SellerOrder
 from stream_app.engine.rejections import Reason, Rejection
 from stream_app.engine.rules import Rules
 from stream_app.kafka.reading import read_to_end
 from stream_app.operations.answers import Refusal, read_refusal
 from stream_app.operations.orders import order_record
-from stream_app.settlements.accounts import NoAccounts, stored_accounts
-from stream_app.settlements.records import AdjustmentEntry, AuctionEntry, Entry, ReversalEntry
-from stream_app.settlements.source import Source
 from stream_app.support.clock import now_ms
 from stream_app.wire.input.auction import Auction
 from stream_app.wire.input.decode import read_record
 from stream_app.wire.input.fields import label_of
 from stream_app.wire.input.times import epoch_ms, implausible, why_implausible
-from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import Topic
 
 TRUNCATED, NO_REJECTION = "truncated", "no_rejection"  # beside the reasons for which a record still cannot be read
 _SETTLED, _NO_SUCH_SALE, _UNCHECKED, _WAITING = "settled", "no such sale", "unchecked", "waiting"

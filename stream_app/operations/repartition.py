@@ -13,6 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.restore import is_replaced, latest_values, resume_offset, whole_book
+from stream_app.cluster.topics import TABLE_CHANGELOGS, Topic, Topics, provision
 from stream_app.engine.rules import Rules
 from stream_app.kafka.clients import open_admin
 from stream_app.kafka.reading import log_bounds, partitions_of
@@ -30,9 +33,6 @@ from stream_app.wire.changelog.records import (
     sellers_in,
     stored_checkpoint,
 )
-from stream_app.worker.deployment import Deployment
-from stream_app.worker.restore import is_replaced, latest_values, resume_offset, whole_book
-from stream_app.worker.topics import TABLE_CHANGELOGS, Topic, Topics, provision
 
 _BYTES_A_TRANSACTION = 4 << 20
 _GROWING = (*TABLE_CHANGELOGS.values(), Topic.AUCTIONS)

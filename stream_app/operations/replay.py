@@ -9,6 +9,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.topics import Topic, provision
 from stream_app.engine.inputs import Close
 from stream_app.kafka.clients import open_producer
 from stream_app.kafka.transaction import Outbox
@@ -17,8 +19,6 @@ from stream_app.support.compiled import Floats, Ints
 from stream_app.support.packed import Packed
 from stream_app.support.texts import Texts
 from stream_app.wire.output.rejections import Rejected
-from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import Topic, provision
 
 _TICK_SECONDS = 0.01
 _REJECTIONS_PER_SEND = 1000

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 import msgspec
 
+from stream_app.books.settlements.records import AuctionEntry, CloseEntry, Entry, ReversalEntry
+from stream_app.books.settlements.source import Source
 from stream_app.operations.id_lists import Listed
 from stream_app.operations.orders import order_record
-from stream_app.settlements.records import AuctionEntry, CloseEntry, Entry, ReversalEntry
-from stream_app.settlements.source import Source
 
 
 @dataclass

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from aiokafka.errors import KafkaError
 
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.topics import Topic, Topics, provision
 from stream_app.engine.inputs import Close
 from stream_app.kafka.clients import Unreachable, open_producer
 from stream_app.kafka.reading import partitions_of
@@ -16,8 +18,6 @@ from stream_app.kafka.transaction import Outbox
 from stream_app.support.packed import Packed, pack
 from stream_app.support.texts import Texts
 from stream_app.wire.output.orders import close_record, close_records
-from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import Topic, Topics, provision
 
 _DELIVERY_SECONDS = 120
 _RECORDS_PER_SEND = 5000

@@ -12,6 +12,9 @@ from operator import itemgetter
 
 import numpy as np
 
+from stream_app.cluster.forwarding import sort_out
+from stream_app.cluster.rejections import rejected_records
+from stream_app.cluster.topics import Topic, Topics
 from stream_app.engine.inputs import Close, SellerOrder
 from stream_app.engine.rules import Rules
 from stream_app.kafka.aiokafka_seam import whole_batches
@@ -25,9 +28,6 @@ from stream_app.support.packed import pack
 from stream_app.support.texts import Texts
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.orders import close_records
-from stream_app.worker.forwarding import sort_out
-from stream_app.worker.settling import rejected_records
-from stream_app.worker.topics import Topic, Topics
 
 _BYTES_A_ROUND = 4 << 20
 

@@ -7,9 +7,9 @@ import socket
 
 from yarl import URL
 
+from stream_app.cluster.deployment import Deployment
 from stream_app.support.errors import RevshareError
 from stream_app.support.secrets import WEB_TOKEN
-from stream_app.worker.deployment import Deployment
 
 USUAL_PORT = 6066
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from aiohttp import web
 
+from stream_app.cluster.deployment import Deployment
 from stream_app.support.errors import RevshareError
 from stream_app.support.secrets import WEB_TOKEN, read_secret
 from stream_app.web.access import guard
@@ -15,7 +16,6 @@ from stream_app.web.monitoring import monitoring_routes
 from stream_app.web.peers import Peers
 from stream_app.web.replies import finish_reply
 from stream_app.web.sellers import seller_routes
-from stream_app.worker.deployment import Deployment
 from stream_app.worker.worker import Worker
 
 

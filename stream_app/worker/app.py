@@ -5,17 +5,17 @@ import socket
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.topics import TABLE_CHANGELOGS, Topic, Topics
 from stream_app.engine.outputs import SellerModel
 from stream_app.engine.retraining import FittedModels, TrainingJob
 from stream_app.engine.views import SellerAccount, SellerHistory, Snapshot
 from stream_app.kafka.clients import connection_options
 from stream_app.kafka.faust_seam import SeamedApp, ViewTable, WholeFetches
 from stream_app.kafka.topics import partition_of
-from stream_app.worker.deployment import Deployment
 from stream_app.worker.instruments import Instruments
 from stream_app.worker.partition import Partition
 from stream_app.worker.settling import Trainer
-from stream_app.worker.topics import TABLE_CHANGELOGS, Topic, Topics
 
 Row = TypeVar("Row")
 

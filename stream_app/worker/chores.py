@@ -5,7 +5,7 @@ from itertools import islice
 
 from stream_app.engine.billing import latest_time, periods_to_close
 from stream_app.engine.inputs import Close
-from stream_app.engine.outputs import Outcome, Window
+from stream_app.engine.outputs import StepResult, Window
 from stream_app.engine.state.book import Book
 from stream_app.engine.state.shrinking import quiet_sellers
 from stream_app.engine.windows import open_windows
@@ -58,7 +58,7 @@ class StaleWindows:
     def __init__(self) -> None:
         self._waiting: dict[str, None] = {}
 
-    def note(self, outcome: Outcome) -> None:
+    def note(self, outcome: StepResult) -> None:
         self._waiting |= dict.fromkeys(outcome.sellers)
 
     def next_turn(self, book: Book, most: int) -> list[Window]:

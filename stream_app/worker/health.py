@@ -9,12 +9,7 @@ from itertools import count
 
 from aiokafka.errors import KafkaError
 
-from stream_app.kafka.clients import Refused, Unreachable, open_admin, open_consumer
-from stream_app.kafka.owner import Cause
-from stream_app.kafka.topics import Description, existing, topic_settings
-from stream_app.support.errors import RevshareError
-from stream_app.worker.partition import Partition
-from stream_app.worker.topics import (
+from stream_app.cluster.topics import (
     CHANGELOGS,
     Topic,
     Topics,
@@ -22,6 +17,11 @@ from stream_app.worker.topics import (
     require_safe_settings,
     topic_replaced,
 )
+from stream_app.kafka.clients import Refused, Unreachable, open_admin, open_consumer
+from stream_app.kafka.owner import Cause
+from stream_app.kafka.topics import Description, existing, topic_settings
+from stream_app.support.errors import RevshareError
+from stream_app.worker.partition import Partition
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from collections import Counter as Tally
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, disable_created_metrics
 
-from stream_app.engine.outputs import Outcome
+from stream_app.engine.outputs import StepResult
 from stream_app.engine.rejections import Reason, quoted
 from stream_app.worker.settling import Settled
 
@@ -48,7 +48,7 @@ class Instruments:
         for reason, count in Tally(record.reason for record in settled.rejected).items():
             self._rejections.labels(reason.value).inc(count)
 
-    def _warn(self, outcome: Outcome) -> None:
+    def _warn(self, outcome: StepResult) -> None:
         """Each kind of warning is logged now and then, for one seller. Every seller's are on the metrics topic."""
         for _, window in outcome.windows:
             for caution in window.warnings:

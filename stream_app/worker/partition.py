@@ -7,6 +7,8 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
+from stream_app.cluster.restore import restore_book
+from stream_app.cluster.topics import Accepted, Topic, Topics, changelog_of
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.pieces import Piece
 from stream_app.engine.views import Snapshot
@@ -19,9 +21,7 @@ from stream_app.wire.changelog.records import changelog_records
 from stream_app.worker.chores import IdleSellers, StaleWindows
 from stream_app.worker.instruments import Instruments
 from stream_app.worker.progress import Progress
-from stream_app.worker.restore import restore_book
 from stream_app.worker.settling import Home, Trainer, compute, compute_with_training, settle_input
-from stream_app.worker.topics import Accepted, Topic, Topics, changelog_of
 
 log = logging.getLogger(__name__)
 

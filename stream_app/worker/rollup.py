@@ -7,6 +7,8 @@ import asyncio
 from collections import deque
 from typing import Any
 
+from stream_app.cluster.restore import latest_values
+from stream_app.cluster.topics import Topic, Topics
 from stream_app.engine.exchange import ALL_TIME, Exchange, accumulate
 from stream_app.engine.outputs import Tallies
 from stream_app.engine.rules import Rules
@@ -15,9 +17,7 @@ from stream_app.kafka.owner import Owner
 from stream_app.kafka.transaction import Outbox, commit
 from stream_app.support.packed import pack
 from stream_app.wire.changelog.rollup import decode_contributions, rebuilt_rollup, rollup_changes
-from stream_app.worker.restore import latest_values
 from stream_app.worker.settling import compute
-from stream_app.worker.topics import Topic, Topics
 
 _PAUSE_SECONDS = 0.5
 _BYTES_A_PANE = 6000  # its window, with the total, and its record in the changelog

@@ -6,12 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-import msgspec
-
+from stream_app.cluster.forwarding import sort_out
+from stream_app.cluster.rejections import rejected_records
+from stream_app.cluster.topics import Topic, Topics
 from stream_app.engine.inputs import SellerOrder
 from stream_app.engine.models import steered_models
-from stream_app.engine.outputs import Outcome, SellerModel, Window
-from stream_app.engine.rejections import Rejection
+from stream_app.engine.outputs import SellerModel, StepResult, Window
 from stream_app.engine.retraining import FittedModels, TrainingJob
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import advance, step
@@ -22,10 +22,8 @@ from stream_app.support.packed import Packed, pack_json
 from stream_app.support.texts import Texts
 from stream_app.wire.changelog.rollup import encode_contributions
 from stream_app.wire.input.decode import decode
-from stream_app.wire.output.rejections import Rejected, TopicPosition, rejected
+from stream_app.wire.output.rejections import Rejected
 from stream_app.wire.output.settlements import settlement_keys, settlement_values
-from stream_app.worker.forwarding import sort_out
-from stream_app.worker.topics import Topic, Topics
 
 Result = TypeVar("Result")
 Trainer = Callable[[TrainingJob], Awaitable[FittedModels]]
@@ -36,7 +34,7 @@ _THREADS = ThreadPoolExecutor(2, "engine")
 
 @dataclass(frozen=True)
 class Settled:
-    outcome: Outcome
+    outcome: StepResult
     next_offset: int
     records: int
     forwarded: int
@@ -100,15 +98,3 @@ def settle_input(
     own_orders = sum(not isinstance(order, SellerOrder) and order.sellers is not None for _, order in own.orders)
     next_offset = messages.part(0, done).next_offset
     return Settled(outcome, next_offset, done, forwarded, rejections, left_out, own_orders == len(messages.offsets))
-
-
-def rejected_records(
-    faults: list[tuple[int, Rejection]], messages: Messages, topic: str, number: int
-) -> list[Rejected]:
-    records = rejected(
-        (why, TopicPosition(topic, number, int(messages.offsets[at])), messages.values.at(at)) for at, why in faults
-    )
-    return [
-        msgspec.structs.replace(record, size=int(messages.sizes[at]), received=int(messages.timestamps[at]))
-        for record, (at, _) in zip(records, faults, strict=True)
-    ]

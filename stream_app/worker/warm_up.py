@@ -4,6 +4,7 @@ from typing import Any
 
 import msgspec
 
+from stream_app.cluster.restore import rebuilt_book
 from stream_app.engine.periods import DAY_MS
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
@@ -18,7 +19,6 @@ from stream_app.support.texts import Texts
 from stream_app.wire.changelog.records import Checkpoint, changelog_records
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.settlements import settlement_keys, settlement_values
-from stream_app.worker.restore import rebuilt_book
 
 
 def warm_up() -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from faust.types import TP
 
+from stream_app.cluster.topics import Accepted, Topic, Topics
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.rules import Rules
 from stream_app.engine.views import Snapshot
@@ -18,7 +19,6 @@ from stream_app.worker.health import Watch
 from stream_app.worker.instruments import Instruments
 from stream_app.worker.partition import Partition, Surroundings
 from stream_app.worker.rollup import Rollup
-from stream_app.worker.topics import Accepted, Topic, Topics
 
 log = logging.getLogger(__name__)
 

@@ -13,8 +13,8 @@ import psutil
 import pytest
 
 from stream_app.cli.main import main
+from stream_app.cluster.topics import Topic
 from stream_app.support.processes import free_ports
-from stream_app.worker.topics import Topic
 from tests.worker.harness import MONDAY, auction, by_seller, market, until
 
 REVSHARE = [sys.executable, "-m", "stream_app"]

@@ -4,7 +4,7 @@ from math import ceil
 
 import pytest
 
-from stream_app.analysis.audit import Auditor
+from stream_app.books.audit import Auditor
 from tests.markets import CLOSE, DAY, HOUR, MONDAY, POLICIES, auction, market, run, settings
 
 MARKETS = {

@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_app.analysis.backtest.dual import MUS, DualFunction
-from stream_app.analysis.backtest.replay import Clock, books_with, replay
-from stream_app.analysis.backtest.sample import Sample
+from stream_app.backtest.dual import MUS, DualFunction
+from stream_app.backtest.replay import Clock, books_with, replay
+from stream_app.backtest.sample import Sample
 from stream_app.market.bids.training import fit_curves
 from stream_app.market.money import seller_share
 from stream_app.market.policies import POLICY_COUNT, PREFIX, REFUND, SINGLE, Model, payout_for, reserve_for

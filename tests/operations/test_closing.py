@@ -2,8 +2,8 @@ import io
 import sys
 from pathlib import Path
 
+from stream_app.cluster.topics import Topic
 from stream_app.support.clock import now_ms
-from stream_app.worker.topics import Topic
 from tests.markets import DAY, MONDAY, as_lines
 from tests.markets import auction as record
 from tests.worker.harness import auction

@@ -1,8 +1,8 @@
 import base64
 import json
 
+from stream_app.cluster.topics import Topic
 from stream_app.support.clock import now_ms
-from stream_app.worker.topics import Topic
 from tests.markets import DAY, HOUR, MONDAY, as_lines, auction, contract, order, reversal
 from tests.operations.topics import append, delete_records
 

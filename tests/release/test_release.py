@@ -7,9 +7,9 @@ from pathlib import Path
 
 import msgspec
 
+from stream_app.cluster.restore import rebuilt_book
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.rules import Rules
-from stream_app.worker.restore import rebuilt_book
 from tests.markets import CLOSE, Run, command
 
 SAMPLE = json.loads(gzip.decompress((Path(__file__).parent / "09c1b92.json.gz").read_bytes()))

@@ -7,11 +7,11 @@ import sys
 from aiokafka import TopicPartition
 from aiokafka.admin import RecordsToDelete
 
+from stream_app.cluster.topics import Topic
 from stream_app.kafka.clients import open_admin, open_producer
 from stream_app.support.clock import now_ms
 from stream_app.web.dashboard import rejections
 from stream_app.worker import health, partition
-from stream_app.worker.topics import Topic
 from tests.worker.harness import auction
 
 HOUR, JUNE_2013 = 3_600_000, 1_370_044_800_000

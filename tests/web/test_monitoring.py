@@ -11,7 +11,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import stream_app
-from stream_app.worker.topics import Topic
+from stream_app.cluster.topics import Topic
 from tests.web.asking import get
 from tests.worker.harness import auction, market, until
 

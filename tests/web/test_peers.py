@@ -8,10 +8,10 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
+from stream_app.cluster.deployment import Deployment
 from stream_app.web import peers
 from stream_app.web.peers import PEER_HEADER, Peers
 from stream_app.web.replies import finish_reply
-from stream_app.worker.deployment import Deployment
 from tests.web.asking import get
 
 AS_A_WORKER = {PEER_HEADER: "revshare"}

@@ -2,12 +2,12 @@ import socket
 
 import pytest
 
+from stream_app.cluster.deployment import Deployment
 from stream_app.support.errors import RevshareError
 from stream_app.support.processes import LOOPBACK, free_ports
 from stream_app.support.secrets import WEB_TOKEN
 from stream_app.web import binding
 from stream_app.web.site import open_site
-from stream_app.worker.deployment import Deployment
 
 
 @pytest.fixture(autouse=True)

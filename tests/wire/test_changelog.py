@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from stream_app.cluster.restore import rebuilt_book
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import Close
 from stream_app.engine.rules import Rules
@@ -25,7 +26,6 @@ from stream_app.wire.changelog.rollup import decode_contributions, rebuilt_rollu
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.orders import close_record
 from stream_app.wire.output.settlements import settlement_values
-from stream_app.worker.restore import rebuilt_book
 from tests import markets
 from tests.worker.harness import MONDAY, auction, market
 

@@ -14,7 +14,7 @@ from stream_app.wire.input.auction import Auction
 from stream_app.wire.input.columns import to_columns
 from stream_app.wire.input.decode import auctions_in, decode
 from stream_app.wire.input.reader import Reader
-from stream_app.wire.input.records.reading import Manner
+from stream_app.wire.input.records.reading import ReadContext
 from tests.logs.reading import FAR_FUTURE, HEADER, ROWS, as_csv, as_tuples, read
 from tests.logs.test_formats import FORMS
 from tests.logs.test_ipinyou import impression as ipinyou_row
@@ -96,7 +96,7 @@ def test_every_record_is_accounted_for_and_both_ways_of_reading_agree(seed):
     assert accounted == set(range(len(values)))
     assert all(rejection.message.encode() for _, rejection in decoded.rejections)
     assert all(message.encode() for *_, message in decoded.warnings)
-    origins, reader = sorted(set(decoded.origins)), Reader(Manner())
+    origins, reader = sorted(set(decoded.origins)), Reader(ReadContext())
     read_slowly = [part for index in origins for part in reader.read(values[index], FAR_FUTURE, traces=True).parts]
     expected = as_tuples(decoded.auctions)
     assert as_tuples(to_columns([part for part in read_slowly if isinstance(part, Auction)])) == expected

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import pytest
 
+from stream_app.cluster.topics import Topic
 from stream_app.engine.inputs import Batch
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import step_in_place
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.settlements import settlement_values
-from stream_app.worker.topics import Topic
 from tests.logs.reading import HEADER, as_csv, as_workbook, read
 from tests.markets import MONDAY, as_lines, auction
 from tests.wire.test_openrtb import exchange, impression, response

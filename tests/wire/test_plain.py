@@ -12,7 +12,7 @@ from stream_app.wire.input.columns import to_columns
 from stream_app.wire.input.limits import MAX_BIDS, MAX_RECORD_BYTES
 from stream_app.wire.input.plain import decode_plain
 from stream_app.wire.input.reader import Reader
-from stream_app.wire.input.records.reading import Manner
+from stream_app.wire.input.records.reading import ReadContext
 
 BID = {"buyer": "dsp-1", "price": 2.13}
 BASE = {"id": "a-1", "seller": "news.example", "ts": 1767607200000, "cost": 0.85, "bids": [BID, BID | {"buyer": "b"}]}
@@ -31,7 +31,7 @@ def rows(auctions):
 
 def accepted(values, **fields):
     """How many the kernel takes. Fails if the full decoder refuses one of them, or reads it differently."""
-    reader = Reader(Manner(paths=fields))
+    reader = Reader(ReadContext(paths=fields))
     auctions, origins = decode_plain(pack(values), reader.plainness)
     slowly = [part for at in origins for part in reader.read(values[at], 0, traces=True).parts]
     assert rows(auctions) == rows(to_columns(slowly))

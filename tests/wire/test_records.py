@@ -9,9 +9,9 @@ import msgspec
 import pytest
 
 from stream_app import RevshareError, settle
+from stream_app.cluster.topics import Topic
 from stream_app.logs.log import LogOptions, open_log
 from stream_app.wire.input.decode import auctions_in, decode
-from stream_app.worker.topics import Topic
 from tests.logs.reading import read
 from tests.markets import MONDAY, as_lines, order
 from tests.wire.dialects import BIDS, ENVELOPES, PLAIN, RICH, SALE, auction_end, sale, wrapped

@@ -8,8 +8,10 @@ from collections import defaultdict
 
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
-from stream_app.analysis.simulation import simulate_log
+from stream_app.backtest.simulation import simulate_log
 from stream_app.broker.worker_process import WorkerProcess
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.topics import Accepted, Topic, provision, provision_for_worker
 from stream_app.engine.inputs import Close
 from stream_app.engine.rules import Rules
 from stream_app.kafka.clients import open_admin, open_producer
@@ -18,8 +20,6 @@ from stream_app.logs.log import LogOptions, open_log
 from stream_app.logs.synthetic import Market, market_lines
 from stream_app.web.site import add_routes, open_site
 from stream_app.wire.output.orders import close_record
-from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import Accepted, Topic, provision, provision_for_worker
 from stream_app.worker.warm_up import warm_up
 from stream_app.worker.worker import Worker
 

@@ -3,12 +3,12 @@
 import asyncio
 import contextlib
 
+from stream_app.cluster.topics import Accepted, Topic, provision_for_worker
 from stream_app.kafka.aiokafka_seam import whole_batches
 from stream_app.kafka.clients import open_consumer
 from stream_app.kafka.fetching import Demands
 from stream_app.worker.instruments import Instruments
 from stream_app.worker.partition import Partition, Surroundings
-from stream_app.worker.topics import Accepted, Topic, provision_for_worker
 from stream_app.worker.warm_up import warm_up
 from tests.worker.harness import until
 

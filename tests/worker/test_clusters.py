@@ -8,9 +8,9 @@ from aiokafka.admin import NewTopic
 
 from scripts.faults.cluster import start_brokers
 from scripts.faults.quotas import set_producer_quota
+from stream_app.cluster.topics import Accepted, Topic, provision_for_worker
 from stream_app.kafka.clients import open_admin
 from stream_app.kafka.transaction import Allowance
-from stream_app.worker.topics import Accepted, Topic, provision_for_worker
 from tests.worker.harness import Exchange, by_seller, market
 from tests.worker.owners import owner
 

@@ -6,11 +6,11 @@ import uuid
 import pytest
 from aiokafka.errors import KafkaError
 
+from stream_app.cluster.topics import Topic, provision
 from stream_app.kafka import owner as owner_module
 from stream_app.kafka.reading import read_to_end
 from stream_app.kafka.transaction import commit, fencing_producer
 from stream_app.worker import partition as partition_module
-from stream_app.worker.topics import Topic, provision
 from tests.worker.harness import auction, by_seller, market, until
 from tests.worker.owners import owner
 

@@ -3,9 +3,9 @@
 import json
 import zlib
 
+from stream_app.cluster.topics import Topic, provision
 from stream_app.kafka.clients import open_producer
 from stream_app.kafka.reading import read_to_end
-from stream_app.worker.topics import Topic, provision
 from tests.worker.harness import MONDAY, auction, by_seller, market
 from tests.worker.owners import owner
 

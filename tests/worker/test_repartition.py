@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import pytest
 
+from stream_app.cluster.topics import Topic, provision
 from stream_app.engine.rules import Rules
 from stream_app.kafka.clients import open_admin, open_producer
 from stream_app.kafka.topics import grow_topic, partition_of
@@ -12,7 +13,6 @@ from stream_app.operations import repartition as moving
 from stream_app.operations import waiting_input
 from stream_app.operations.repartition import repartition
 from stream_app.support.errors import RevshareError, UnusableState
-from stream_app.worker.topics import Topic, provision
 from tests.markets import CLOSE, eventful_market, run, settings
 from tests.worker.harness import by_seller
 from tests.worker.owners import owner

@@ -17,11 +17,11 @@ from cryptography.hazmat.primitives import serialization
 from stream_app.broker.jars import kafka_classpath
 from stream_app.broker.java import find_java
 from stream_app.broker.node import KafkaNode
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.topics import Accepted, Topic, provision, provision_for_worker
 from stream_app.kafka.clients import open_admin
 from stream_app.support.errors import RevshareError
 from stream_app.support.processes import free_ports
-from stream_app.worker.deployment import Deployment
-from stream_app.worker.topics import Accepted, Topic, provision, provision_for_worker
 from stream_app.worker.warm_up import warm_up
 from tests.markets import command, run
 from tests.operations.topics import append

@@ -6,6 +6,7 @@ import json
 import aiohttp
 import pytest
 
+from stream_app.cluster.topics import Topic, provision
 from stream_app.engine.rules import Rules
 from stream_app.kafka.clients import open_producer
 from stream_app.kafka.reading import read_to_end
@@ -13,7 +14,6 @@ from stream_app.kafka.topics import partition_of
 from stream_app.kafka.transaction import Allowance, commit
 from stream_app.support.errors import UnusableState
 from stream_app.worker import health
-from stream_app.worker.topics import Topic, provision
 from tests.web.asking import get
 from tests.worker.harness import MONDAY, auction, by_seller, market, until
 from tests.worker.owners import owner

@@ -5,13 +5,13 @@ from aiokafka import TopicPartition
 from aiokafka.admin import NewPartitions, NewTopic, RecordsToDelete
 from aiokafka.errors import KafkaError
 
+from stream_app.cluster.topics import TABLE_CHANGELOGS, Topic, provision
 from stream_app.kafka.clients import open_admin, open_producer
 from stream_app.kafka.transaction import commit
 from stream_app.support.errors import UnusableState
 from stream_app.wire.changelog.formats import STATE_FORMAT
 from stream_app.wire.changelog.records import CHECKPOINT_KEY
 from stream_app.worker import partition
-from stream_app.worker.topics import TABLE_CHANGELOGS, Topic, provision
 from tests.worker.harness import auction, until
 from tests.worker.owners import owner
 

@@ -2,8 +2,8 @@
 
 import base64
 
+from stream_app.cluster.topics import Topic
 from stream_app.kafka.topics import partition_of
-from stream_app.worker.topics import Topic
 from tests.worker.harness import MONDAY, auction, by_seller, market, until
 
 POLICY_EACH = """

@@ -22,9 +22,9 @@ def archive(
     config: ConfigFile = None,
 ) -> None:
     """Keep the settlements as Parquet, by period. Each run adds what is new, exactly once."""
+    from stream_app.books.archiving import archive_settlements, record_count
+    from stream_app.books.settlements.topic import RecordsLost
     from stream_app.cli.config import load_config
-    from stream_app.operations.archiving import archive_settlements, record_count
-    from stream_app.settlements.topic import RecordsLost
 
     deployment = load_config(config, broker=broker, topic_prefix=topic_prefix).deployment
     try:

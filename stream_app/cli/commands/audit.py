@@ -27,8 +27,8 @@ def audit(
     excuse: Excused = None,
 ) -> None:
     """Re-check every guarantee from the settlements. If one fails, print the first offending record and exit 1."""
-    from stream_app.analysis.audit import AuditFailure
-    from stream_app.analysis.audit.run import Audit
+    from stream_app.books.audit import AuditFailure
+    from stream_app.books.audit.run import Audit
 
     try:
         with settlements_source(file, broker, topic_prefix, config) as (source, rules):

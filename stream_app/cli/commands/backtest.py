@@ -13,7 +13,7 @@ from stream_app.cli.terminal import notify, progress_bar
 from stream_app.support.errors import UsageError
 
 if TYPE_CHECKING:
-    from stream_app.analysis.backtest.admission import Admission
+    from stream_app.backtest.admission import Admission
     from stream_app.logs.log import Log, LogOptions
 
 _SHOWN_REJECTIONS = 5
@@ -42,10 +42,10 @@ def backtest(
     log_options: "LogOptions",
 ) -> None:
     """Train on the start of a log, and show what each policy would have earned on the rest."""
-    from stream_app.analysis.backtest.admission import Admission
-    from stream_app.analysis.backtest.options import PAPER_ALPHAS, Options
-    from stream_app.analysis.backtest.report import render_report
-    from stream_app.analysis.backtest.run import backtest_admitted
+    from stream_app.backtest.admission import Admission
+    from stream_app.backtest.options import PAPER_ALPHAS, Options
+    from stream_app.backtest.report import render_report
+    from stream_app.backtest.run import backtest_admitted
     from stream_app.cli.backtest_tables import print_backtest
     from stream_app.cli.config import load_config
 

@@ -85,7 +85,7 @@ def _order(seller: str, id: str, fields: dict[str, Any]) -> bytes:
 def _list(settings: "Config", seller: str, json: bool) -> None:
     import msgspec
 
-    from stream_app.settlements.accounts import stored_accounts
+    from stream_app.books.settlements.accounts import stored_accounts
 
     if not (account := asyncio.run(stored_accounts(settings.deployment, settings.rules)).get(seller)):
         raise RevshareError(f"the workers have no account for seller {seller!r}")

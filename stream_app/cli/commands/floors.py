@@ -12,8 +12,8 @@ from stream_app.cli.terminal import notify
 from stream_app.support.errors import RevshareError
 
 if TYPE_CHECKING:
+    from stream_app.cluster.deployment import Deployment
     from stream_app.engine.outputs import SellerModel
-    from stream_app.worker.deployment import Deployment
 
 
 def floors(
@@ -48,9 +48,9 @@ def floors(
 async def _latest_model(deployment: "Deployment", seller: str) -> "SellerModel | None":
     import msgspec
 
+    from stream_app.cluster.topics import Topic
     from stream_app.engine.outputs import FORMAT, SellerModel
     from stream_app.kafka.reading import read_to_end
-    from stream_app.worker.topics import Topic
 
     key, latest = seller.encode(errors="surrogateescape"), {}
     async for records in read_to_end(deployment, Topic.RESERVES):

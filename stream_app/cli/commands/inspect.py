@@ -15,8 +15,8 @@ from stream_app.cli.terminal import printable
 from stream_app.support.errors import UsageError
 
 if TYPE_CHECKING:
-    from stream_app.analysis.inspection import Inspection
     from stream_app.logs.log import LogOptions
+    from stream_app.operations.inspection import Inspection
     from stream_app.wire.input.auction import Auction
 
 _SHOWN_AUCTIONS, _SHOWN_LINES = 3, 10
@@ -41,8 +41,8 @@ def inspect(
     log_options: "LogOptions",
 ) -> None:
     """Show how the start of a log is read, or with --broker the topic's latest records. It settles nothing."""
-    from stream_app.analysis.inspection import inspect_log, inspect_topic
     from stream_app.cli.config import load_config
+    from stream_app.operations.inspection import inspect_log, inspect_topic
 
     if bool(logs) == bool(broker):
         raise UsageError("name either a LOG or, with --broker, the Kafka whose auctions topic to look at")
@@ -50,7 +50,7 @@ def inspect(
         findings = [inspect_log(path, log_options, records) for path in logs]
     else:
         deployment = load_config(config, broker=broker, topic_prefix=topic_prefix).deployment
-        findings = [asyncio.run(inspect_topic(deployment, dict(log_options.manner.paths), records))]
+        findings = [asyncio.run(inspect_topic(deployment, dict(log_options.context.paths), records))]
     print("\n\n".join("\n".join(map(printable, _report(found))) for found in findings))
 
 

@@ -12,8 +12,8 @@ from stream_app.cli.options import Broker, ConfigFile, TopicPrefix
 from stream_app.cli.terminal import notify, results
 
 if TYPE_CHECKING:
+    from stream_app.cluster.deployment import Deployment
     from stream_app.engine.outputs import Window
-    from stream_app.worker.deployment import Deployment
 
 Updates = AsyncIterator[list["Window"]]
 

@@ -25,9 +25,9 @@ from stream_app.cli.terminal import notify
 from stream_app.support.errors import RevshareError, UsageError
 
 if TYPE_CHECKING:
-    from stream_app.analysis.payouts import Payout, PayoutRun, Units
-    from stream_app.analysis.statement import Statement
-    from stream_app.settlements.records import AuditFailure
+    from stream_app.books.payouts import Payout, PayoutRun, Units
+    from stream_app.books.settlements.records import AuditFailure
+    from stream_app.books.statement import Statement
 
 
 def payouts(
@@ -45,8 +45,8 @@ def payouts(
     excuse: Excused = None,
 ) -> None:
     """Audit the settlements, and give what to pay each seller for a period. Exits 1 if it refuses any seller."""
-    from stream_app.analysis.audit.run import Audit
-    from stream_app.analysis.payouts import payout_run, require_period
+    from stream_app.books.audit.run import Audit
+    from stream_app.books.payouts import payout_run, require_period
 
     if csv and json:
         raise UsageError("give --csv or --json, not both")
@@ -76,8 +76,8 @@ def payouts(
 
 
 def _first_day(period: str) -> date:
-    from stream_app.settlements.formulas import period_days
-    from stream_app.settlements.records import Broken
+    from stream_app.books.settlements.formulas import period_days
+    from stream_app.books.settlements.records import Broken
 
     try:
         return period_days(period)[0]
@@ -86,8 +86,8 @@ def _first_day(period: str) -> date:
 
 
 def _write_pages(folder: Path, statements: "Mapping[str, Statement]", run: "PayoutRun", units: "Units") -> None:
-    from stream_app.analysis.payouts import Unpayable
-    from stream_app.analysis.statement_html import page_name, render_statements
+    from stream_app.books.payouts import Unpayable
+    from stream_app.books.statement_html import page_name, render_statements
 
     folder.mkdir(parents=True, exist_ok=True)
     for seller, statement in statements.items():
@@ -102,8 +102,8 @@ def _write_pages(folder: Path, statements: "Mapping[str, Statement]", run: "Payo
 def _print(payouts: "list[Payout]", csv: bool, json: bool) -> None:
     from json import dumps
 
-    from stream_app.analysis.payouts import COLUMNS, minor_digits, real_money
-    from stream_app.analysis.statement_csv import write_csv
+    from stream_app.books.payouts import COLUMNS, minor_digits, real_money
+    from stream_app.books.statement_csv import write_csv
 
     if csv:
         write_csv(COLUMNS, [each.row() for each in payouts], sys.stdout)

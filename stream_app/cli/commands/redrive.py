@@ -37,11 +37,11 @@ def redrive(
     config: ConfigFile = None,
 ) -> None:
     """Send rejected records again, once their cause is mended. Whatever has settled is left out."""
+    from stream_app.books.settlements.source import Source, is_archive
     from stream_app.cli.config import load_config
     from stream_app.engine.rejections import Reason
     from stream_app.operations.answers import deliver
     from stream_app.operations.redriving import Redrive
-    from stream_app.settlements.source import Source, is_archive
 
     if unknown := set(reason or ()) - set(Reason):
         raise UsageError(f"--reason should be one of {', '.join(Reason)}, not {min(unknown)!r}")

@@ -56,9 +56,9 @@ def replay(
 
 
 def _confirm_closing_others(settings: "Config", log: "Log", asks: bool) -> None:
+    from stream_app.books.settlements.accounts import NoAccounts
     from stream_app.operations.closing import sellers_closed_by
     from stream_app.operations.replay import Extent
-    from stream_app.settlements.accounts import NoAccounts
 
     deque((extent := Extent()).noting(log.chunks()), 0)
     order = replace(extent.close_of_others, at=now_ms()) if extent.last_ts is None else extent.close_of_others

@@ -25,7 +25,7 @@ def simulate(
     log_options: "LogOptions",
 ) -> None:
     """Settle logs with the worker's engine and no broker, then close the open periods."""
-    from stream_app.analysis.simulation import OUTPUTS, simulate_log
+    from stream_app.backtest.simulation import OUTPUTS, simulate_log
     from stream_app.cli.config import load_config
 
     for path in logs:

@@ -22,8 +22,8 @@ from stream_app.cli.terminal import printable, results
 from stream_app.support.errors import UsageError
 
 if TYPE_CHECKING:
-    from stream_app.analysis.payouts import Units
-    from stream_app.analysis.statement import Statement
+    from stream_app.books.payouts import Units
+    from stream_app.books.statement import Statement
 
 
 def statement(
@@ -42,8 +42,8 @@ def statement(
     config: ConfigFile = None,
 ) -> None:
     """Show what a seller sold and was paid, and each promise beside what was delivered."""
-    from stream_app.analysis.audit.run import Audit
-    from stream_app.analysis.statement import StatementReader
+    from stream_app.books.audit.run import Audit
+    from stream_app.books.statement import StatementReader
 
     if html and (csv or cpm):
         raise UsageError("--html shows what payouts pays, so it takes neither --csv nor --cpm; see --unit")
@@ -64,9 +64,9 @@ def statement(
 
 
 def _print_page(seller: str, statements: "list[Statement]", period: str | None, units: "Units") -> None:
-    from stream_app.analysis.payouts import sellers_payouts
-    from stream_app.analysis.statement import chosen
-    from stream_app.analysis.statement_html import render_statements
+    from stream_app.books.payouts import sellers_payouts
+    from stream_app.books.statement import chosen
+    from stream_app.books.statement_html import render_statements
 
     pages = [
         (each, sellers_payouts(statements, each.period, units) if each.closed else [])
@@ -76,7 +76,7 @@ def _print_page(seller: str, statements: "list[Statement]", period: str | None, 
 
 
 def _print_all(statements: "list[tuple[Statement, bool]]", csv: bool) -> None:
-    from stream_app.analysis.statement_csv import statement_row, write_csv
+    from stream_app.books.statement_csv import statement_row, write_csv
 
     if csv:
         rows = [statement_row(*each) for each in statements]
@@ -88,7 +88,7 @@ def _print_all(statements: "list[tuple[Statement, bool]]", csv: bool) -> None:
 
 
 def _print(statement: "Statement", cpm: bool) -> None:
-    from stream_app.analysis.statement_csv import amount, unit
+    from stream_app.books.statement_csv import amount, unit
 
     def money(micros: int) -> str:
         return f"{amount(micros, cpm):,f}"

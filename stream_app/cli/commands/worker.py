@@ -28,7 +28,7 @@ def worker(
     from stream_app.cli.config import load_config
     from stream_app.cli.logging_setup import log_to_stderr
     from stream_app.cli.serving import serve
-    from stream_app.worker.topics import Accepted
+    from stream_app.cluster.topics import Accepted
 
     rules, deployment = load_config(
         config,

@@ -11,18 +11,18 @@ from stream_app.wire.input.fields import read_list
 from stream_app.wire.input.limits import MAX_RECORD_BYTES
 from stream_app.wire.input.records.envelopes import parse_json
 from stream_app.wire.input.records.lookup import mapped
-from stream_app.wire.input.records.reading import Manner
+from stream_app.wire.input.records.reading import ReadContext
 
 _SCHEMA = pl.Schema(dict.fromkeys(("bids", "reason", "message"), pl.String))
 
 
-def read_nested_bids(cells: pl.Series, manner: Manner) -> pl.DataFrame:
+def read_nested_bids(cells: pl.Series, context: ReadContext) -> pl.DataFrame:
     """`bids` as the inside of a JSON list, or the `reason` and `message` that say why not."""
 
     def renamed(bid: object) -> object:
         if not isinstance(bid, dict):
             return bid
-        chosen = mapped([bid], manner.bid_paths)
+        chosen = mapped([bid], context.bid_paths)
         own = {field: found.value for field, found in chosen.items()}
         if price := chosen.get("price"):
             with suppress(Rejection):  # then the reader of records will say what is wrong with it
@@ -34,7 +34,7 @@ def read_nested_bids(cells: pl.Series, manner: Manner) -> pl.DataFrame:
             bids = read_list(_parsed(cell) if cell else None, "bids")
         except Rejection as rejection:
             return None, rejection.reason.value, rejection.message
-        return json.dumps(list(map(renamed, bids)) if manner.bid_paths else bids)[1:-1] or None, None, None
+        return json.dumps(list(map(renamed, bids)) if context.bid_paths else bids)[1:-1] or None, None, None
 
     return pl.DataFrame(list(map(read, cells)), _SCHEMA, orient="row")
 

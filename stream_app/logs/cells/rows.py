@@ -38,7 +38,7 @@ def read_rows(
     cells = cells.with_columns(pricing_value=_pricings(cells["pricing"], headers.get("pricing", "pricing"), source))
     names = {field: shown(header) for field, header in headers.items()}
     if "bids" in headers:
-        cells = cells.with_columns(read_nested_bids(cells["bids"], source.options.manner))
+        cells = cells.with_columns(read_nested_bids(cells["bids"], source.options.context))
         bids, bid_faults = pl.col("bids"), [fault(pl.col("reason").is_not_null(), pl.col("reason"), pl.col("message"))]
     else:
         bids, bid_faults = _top_two_bids() if "top_bid" in headers else (_one_bid(), [])
@@ -75,7 +75,7 @@ def read_rows(
 def _may_be_a_bidders(header: str, source: Source) -> bool:
     name = meaning(header)
     is_weak = name is not None and (name.rank == LAST_RESORT or name.field == "id")
-    return is_weak and "slot" not in source.options.manner.paths
+    return is_weak and "slot" not in source.options.context.paths
 
 
 def _with_values(cells: pl.DataFrame, headers: Mapping[str, str], conventions: Conventions) -> pl.DataFrame:
@@ -96,7 +96,7 @@ def _with_values(cells: pl.DataFrame, headers: Mapping[str, str], conventions: C
 def _pricings(cells: pl.Series, header: str, source: Source) -> pl.Series:
     def read(cell: str) -> str | None:
         try:
-            pricing = read_pricing(cell, header, is_idle_name(header) and "pricing" not in source.options.manner.paths)
+            pricing = read_pricing(cell, header, is_idle_name(header) and "pricing" not in source.options.context.paths)
         except Rejection:
             return _UNREADABLE
         if pricing and needs_digits_note(header, cell):

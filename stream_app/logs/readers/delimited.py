@@ -29,7 +29,7 @@ def read_delimited(source: Source, pieces: Iterable[bytes]) -> Table:
     starts = range(min(len(top), HEADER_SEARCH_ROWS))
     splits = {mark: [split_row(top, start, mark) for start in starts] for mark in separators}
     best = {
-        mark: header_row([cells for cells, _ in rows], source.options.manner.paths) for mark, rows in splits.items()
+        mark: header_row([cells for cells, _ in rows], source.options.context.paths) for mark, rows in splits.items()
     }
     separator = max(best, key=lambda mark: best[mark][0])
     headers, body = splits[separator][best[separator][1]]

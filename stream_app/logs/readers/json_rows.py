@@ -25,7 +25,7 @@ from stream_app.wire.input.records.envelopes import Layers
 from stream_app.wire.input.records.flat import REQUIRED, fields_in
 from stream_app.wire.input.records.lookup import Fields, Found, at_path
 from stream_app.wire.input.records.names import LAST_RESORT, OWN, meaning, plain
-from stream_app.wire.input.records.reading import Manner
+from stream_app.wire.input.records.reading import ReadContext
 from stream_app.wire.input.records.signals import DIGITS_NOTE, is_signal_key, needs_digits_note, read_pricing
 
 SAMPLED_RECORDS = 200
@@ -33,7 +33,7 @@ _SHARED = ("id", "slot", "seller", "cost", "reserve", "pricing", "currency", "se
 _CLEAR_TIME = re.compile(r"[0-9]{10,}(\.[0-9]*)?$|[0-9]{4}-")
 _OWN_PARTS = ("order", "openrtb", "prebid")
 
-Passer = Callable[[JsonRecords, Manner, Ints], None]
+Passer = Callable[[JsonRecords, ReadContext, Ints], None]
 
 
 class Sampled(NamedTuple):
@@ -44,10 +44,10 @@ class Sampled(NamedTuple):
 
 def sampled(source: Source, first: JsonRecords) -> list[Sampled]:
     """The first records but the orders. Says so if a path fits none of them."""
-    reader, records = Reader(source.options.manner), []
+    reader, records = Reader(source.options.context), []
     for value in first.values[:SAMPLED_RECORDS]:
         with suppress(Rejection):
-            records += [Sampled(*each, fields_in(each[1], reader.manner)) for each in reader.records_in(value)]
+            records += [Sampled(*each, fields_in(each[1], reader.context)) for each in reader.records_in(value)]
     records = [each for each in records if each.kind != "order"]
     if records and not any(each.kind in _OWN_PARTS for each in records):
         _check_paths(source, records)
@@ -55,13 +55,13 @@ def sampled(source: Source, first: JsonRecords) -> list[Sampled]:
 
 
 def _check_paths(source: Source, records: list[Sampled]) -> None:
-    manner, keys = source.options.manner, list({key: None for each in records for key in each.layers[0]})
+    context, keys = source.options.context, list({key: None for each in records for key in each.layers[0]})
     lists = (each.fields["bids"].value for each in records if "bids" in each.fields)
     bids = [bid for value in lists if isinstance(value, list | str) for bid in _listed(value)]
-    for field, path in manner.paths.items():
+    for field, path in context.paths.items():
         is_found = any(at_path(layer, path) is not None for each in records for layer in each.layers)
-        is_in_bids = field in manner.bid_paths and (
-            not bids or any(at_path(bid, manner.bid_paths[field]) for bid in bids)
+        is_in_bids = field in context.bid_paths and (
+            not bids or any(at_path(bid, context.bid_paths[field]) for bid in bids)
         )
         if path and not (is_found or is_in_bids):
             if field in source.options.chosen and not any(path in each.layers[0] for each in records):
@@ -69,7 +69,7 @@ def _check_paths(source: Source, records: list[Sampled]) -> None:
             if not all(_has_own_names(each) and field in each.fields for each in records):
                 source.warn(f"none of the first records has {path!r}, which [fields] names for {field}")
     found = {field for each in records for field in each.fields}
-    lacks_cost = found >= {"id", "seller"} and "cost" not in found | manner.paths.keys()
+    lacks_cost = found >= {"id", "seller"} and "cost" not in found | context.paths.keys()
     if lacks_cost and not any(map(_has_own_names, records)) and not all(map(meaning, keys)):
         source.warn(NO_COST)
 
@@ -82,10 +82,10 @@ def _has_own_names(record: Sampled) -> bool:
     return all(key in record.layers[0] for key in REQUIRED)
 
 
-def manner_for(source: Source, records: list[Sampled]) -> Manner:
+def manner_for(source: Source, records: list[Sampled]) -> ReadContext:
     """The reader takes an `id` at its word, but a file can show that one covers several slots."""
-    manner, slots = source.options.manner, dict[tuple[str, str], Found]()
-    for each in records if "slot" not in manner.paths else ():
+    context, slots = source.options.context, dict[tuple[str, str], Found]()
+    for each in records if "slot" not in context.paths else ():
         if (
             each.kind == "flat"
             and each.fields.keys() >= {"id", "seller", "slot"}
@@ -96,8 +96,8 @@ def manner_for(source: Source, records: list[Sampled]) -> Manner:
                 source.warn(
                     f'an id covers several slots; for the topic to tell them apart, set slot = "{slot.key}" in [fields]'
                 )
-                return replace(manner, paths={**manner.paths, "slot": slot.key})
-    return manner
+                return replace(context, paths={**context.paths, "slot": slot.key})
+    return context
 
 
 def table_fields(source: Source, records: list[Sampled]) -> list[str] | None:
@@ -130,7 +130,7 @@ def _needs_the_file(record: Sampled, is_told: bool) -> bool:
 
 def read_json_rows(
     source: Source,
-    manner: Manner,
+    context: ReadContext,
     fields: list[str],
     records: list[Sampled],
     blocks: Iterable[tuple[JsonRecords, Ints]],
@@ -142,7 +142,7 @@ def read_json_rows(
     for field in ("ts", "slot"):
         if key := next((each.fields[field].key for each in records if field in each.fields), None):
             headers[field] = key
-    frames = (_frame(source, Reader(manner), fields, *block, pass_on) for block in blocks)
+    frames = (_frame(source, Reader(context), fields, *block, pass_on) for block in blocks)
     return Table(headers, frames, groups_rows="bids" not in fields)
 
 
@@ -152,7 +152,7 @@ def _frame(
     kinds, rows, others = ("row", None) if "price" in fields else ("flat", None), [], []
     for index, (value, line) in enumerate(zip(block.values, block.lines.tolist(), strict=True)):
         try:
-            records = [(kind, layers, fields_in(layers, reader.manner)) for kind, layers in reader.records_in(value)]
+            records = [(kind, layers, fields_in(layers, reader.context)) for kind, layers in reader.records_in(value)]
         except Rejection:
             records = []
         if records and all(kind in kinds and "id" in found for kind, _, found in records):
@@ -164,7 +164,7 @@ def _frame(
     if others:
         pass_on(
             JsonRecords([block.values[index] for index in others], block.lines[others]),
-            reader.manner,
+            reader.context,
             positions[others],
         )
     return pl.DataFrame(
@@ -184,7 +184,7 @@ def _cells(source: Source, layers: Layers, found: Fields, fields: Sequence[str])
     if "slot" in found and "price" in fields and plain(found["slot"].key) == "transactionid":
         del found["slot"]
     pairs = [(each.key, each.value) for field, each in found.items() if field in passed]
-    if "status" in source.options.manner.paths:
+    if "status" in source.options.context.paths:
         pairs += [("status", found["status"].value)] if "status" in found else []
     else:
         pairs += [(key, value) for layer in layers for key, value in layer.items() if is_signal_key(key)]

@@ -40,7 +40,7 @@ def read_workbook(source: Source) -> Table:
 
 
 def _choose_sheet(source: Source, book: fastexcel.ExcelReader) -> tuple[str, int, list[str]]:
-    wanted, chosen = source.options.sheet, source.options.manner.paths
+    wanted, chosen = source.options.sheet, source.options.context.paths
     if wanted is not None and wanted not in book.sheet_names:
         raise source.error(f"no sheet is named {wanted!r}; the sheets are {', '.join(map(repr, book.sheet_names))}")
     found = []

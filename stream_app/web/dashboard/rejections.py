@@ -18,6 +18,7 @@ from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError
 from msgspec import Struct
 
+from stream_app.cluster.topics import Topic
 from stream_app.engine.rejections import Reason
 from stream_app.kafka.aiokafka_seam import whole_batches
 from stream_app.kafka.clients import Cluster, open_consumer
@@ -26,7 +27,6 @@ from stream_app.kafka.reading import fetch_until, partitions_of
 from stream_app.kafka.unpacking import Messages, Unpacker
 from stream_app.support.errors import RevshareError
 from stream_app.web.turns import Turns
-from stream_app.worker.topics import Topic
 
 MOST_OFFSETS, MOST_BYTES = 50_000, 64 << 20  # no older block is begun beyond either
 BLOCK_OFFSETS = 250

@@ -9,7 +9,7 @@ import numpy as np
 
 from stream_app.engine.field_paths import FieldPaths
 from stream_app.engine.inputs import Auctions, Batch, Order
-from stream_app.engine.outputs import Outcome
+from stream_app.engine.outputs import StepResult
 from stream_app.engine.rejections import Rejection
 from stream_app.support.compiled import Ints
 from stream_app.support.packed import Packed, pack
@@ -17,7 +17,7 @@ from stream_app.wire.input.auction import Auction
 from stream_app.wire.input.columns import to_columns
 from stream_app.wire.input.plain import decode_plain
 from stream_app.wire.input.reader import Reader
-from stream_app.wire.input.records.reading import Manner, Reading
+from stream_app.wire.input.records.reading import ReadContext, Reading
 from stream_app.wire.input.times import implausible, why_implausible
 
 _SLICE = 600  # so many records' objects stay in the processor's cache, which halves the time of a large batch
@@ -32,7 +32,7 @@ class Decoded(Batch):
     left_out: list[tuple[int, str]] = field(default_factory=list)  # each bid that did not count: its record, and why
     warnings: list[tuple[int, str, str]] = field(default_factory=list)  # those in words, and choices that were made
 
-    def all_rejections(self, outcome: Outcome) -> list[tuple[int, Rejection]]:
+    def all_rejections(self, outcome: StepResult) -> list[tuple[int, Rejection]]:
         """With the engine's, in the order of their records."""
         return sorted([*self.rejections, *outcome.rejections], key=itemgetter(0))
 
@@ -43,7 +43,7 @@ def decode(
     """`received` is when the records reached Kafka or were read from a file: one time for each, or for all."""
     packed = values if isinstance(values, Packed) else pack([value or b"" for value in values])
     times = np.broadcast_to(received, packed.size)
-    reader = Reader(Manner(zone, fields or {}))
+    reader = Reader(ReadContext(zone, fields or {}))
     decoded = Decoded(*decode_plain(packed, reader.plainness), [], [], [])
     if len(decoded.origins) < packed.size:
         decoded = _with_the_others(decoded, packed, times, reader)
@@ -97,4 +97,4 @@ def read_record(
     value: bytes | None, received: int, zone: tzinfo = UTC, fields: FieldPaths | None = None
 ) -> Sequence[Auction | Order | Rejection]:
     """What `decode` makes of one record, but for its check of the times."""
-    return _parts_of(Reader(Manner(zone, fields or {})).read(value, received))
+    return _parts_of(Reader(ReadContext(zone, fields or {})).read(value, received))

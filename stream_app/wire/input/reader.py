@@ -20,7 +20,7 @@ from stream_app.wire.input.records.flat import read_flat
 from stream_app.wire.input.records.lookup import at_path, folded, steps_of
 from stream_app.wire.input.records.names import LAST_RESORT, OWN, meaning, plain
 from stream_app.wire.input.records.plainness import Plainness
-from stream_app.wire.input.records.reading import Manner, Reading
+from stream_app.wire.input.records.reading import ReadContext, Reading
 from stream_app.wire.input.records.signals import Signal, require_sale
 from stream_app.wire.input.times import epoch_ms
 
@@ -30,9 +30,9 @@ _parse = msgspec.json.Decoder().decode
 
 
 class Reader:
-    def __init__(self, manner: Manner) -> None:
-        self.manner = manner
-        self.plainness = Plainness(manner)
+    def __init__(self, context: ReadContext) -> None:
+        self.context = context
+        self.plainness = Plainness(context)
 
     def read(self, value: bytes | None, received: int, traces: bool = False) -> Auction | Reading:
         """An `Auction` where the record is one as it stands. A record that has no time of its own gets `received`."""
@@ -44,15 +44,15 @@ class Reader:
             if not traces and self.plainness.holds_for(parsed[0]):
                 auction = msgspec.convert(parsed[0], Auction)
                 if isinstance(auction.ts, datetime):
-                    auction.ts = epoch_ms(auction.ts, self.manner.zone)
+                    auction.ts = epoch_ms(auction.ts, self.context.zone)
                 return auction
-        reading = Reading(self.manner, received, sources={} if traces else None)
+        reading = Reading(self.context, received, sources={} if traces else None)
         try:
             self._read_all(list(opened(*(parsed or parse_loosely(value)), self.kind_of)), reading)
             if parsed is None and (reading.left_out or any(isinstance(part, Rejection) for part in reading.parts)):
                 _require_utf8(value)
         except Rejection as rejection:
-            return Reading(self.manner, received, [rejection.with_traceback(None)], sources=reading.sources)
+            return Reading(self.context, received, [rejection.with_traceback(None)], sources=reading.sources)
         return reading
 
     def records_in(self, value: bytes) -> Iterator[tuple[str | None, Layers]]:
@@ -64,7 +64,7 @@ class Reader:
         """One of "flat", "order", "openrtb" and "prebid", or "row" if it has one bid and no more."""
         if "bids" in document:
             return "flat"
-        steps = steps_of(path := self.manner.paths.get("bids", ""))
+        steps = steps_of(path := self.context.paths.get("bids", ""))
         if steps and (len(steps) == 1 or plain(steps[0]) not in WRAPPERS) and at_path(document, path) is not None:
             return "flat"
         ranks, keys = _ranks_of(tuple(document)), folded(document)
@@ -79,9 +79,9 @@ class Reader:
             return "openrtb"
         if "bids" in ranks and any(isinstance(document[key], list | str) for key in document if _is_bids(key)):
             return "flat"
-        if ranks.keys() >= {"top_bid", "second_bid"} or "top_bid" in self.manner.paths:
+        if ranks.keys() >= {"top_bid", "second_bid"} or "top_bid" in self.context.paths:
             return "flat"
-        return "row" if "price" in ranks or at_path(document, self.manner.paths.get("price") or "price") else None
+        return "row" if "price" in ranks or at_path(document, self.context.paths.get("price") or "price") else None
 
     def _read_all(self, records: list[Layers], reading: Reading) -> None:
         check_slot_count(len(records), "the list of records")
@@ -115,7 +115,7 @@ class Reader:
                 require_sale(envelope, heeded=(Signal.WITHDRAWN,))
             marks = [layer["revshare"] for layer in layers if "revshare" in layer]
             document = record | {"revshare": marks[0]} if marks and "id" in record else record
-            if order := read_order(document, reading.received, self.manner.zone):
+            if order := read_order(document, reading.received, self.context.zone):
                 if not is_alone:
                     raise Rejection(Reason.UNSUPPORTED, f"a {quoted(record['type'])} order needs a record of its own")
                 reading.parts.append(order)

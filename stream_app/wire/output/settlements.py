@@ -3,7 +3,7 @@
 import msgspec
 import numpy as np
 
-from stream_app.engine.outputs import FORMAT, SETTLED, SETTLEMENT, Outcome
+from stream_app.engine.outputs import FORMAT, SETTLED, SETTLEMENT, StepResult
 from stream_app.market.money import ABSENT, MU_ONE
 from stream_app.market.sums import BASE, HIGH, LOW
 from stream_app.support.compiled import Bytes, Ints, Records, inlined, kernel
@@ -41,7 +41,7 @@ _ROOM_BESIDE_TEXT = len(_LITERALS.data) + (SETTLEMENT.itemsize // 8 + 2) * len(s
 _SPACE, _QUOTE, _BACKSLASH, _ZERO, _MINUS, _SHUT, _POINT = b' "\\0-}.'
 
 
-def settlement_values(outcome: Outcome) -> Packed:
+def settlement_values(outcome: StepResult) -> Packed:
     """The settled auctions and the other entries, in order."""
     rows = np.flatnonzero(outcome.settlements["verdict"] == SETTLED)
     auctions = outcome.auctions
@@ -56,7 +56,7 @@ def settlement_values(outcome: Outcome) -> Packed:
     return _with_entries(values, rows, outcome, pack_json([entry for _, entry in outcome.entries]))
 
 
-def settlement_keys(outcome: Outcome) -> Packed:
+def settlement_keys(outcome: StepResult) -> Packed:
     rows = np.flatnonzero(outcome.settlements["verdict"] == SETTLED)
     keys = outcome.auctions.sellers[rows].packed
     return _with_entries(keys, rows, outcome, pack([entry.seller.encode() for _, entry in outcome.entries]))
@@ -71,7 +71,7 @@ def _escaped(texts: Texts) -> Packed:
     return packed
 
 
-def _with_entries(settled: Packed, rows: Ints, outcome: Outcome, entries: Packed) -> Packed:
+def _with_entries(settled: Packed, rows: Ints, outcome: StepResult, entries: Packed) -> Packed:
     if not outcome.entries:
         return settled
     return inserted(settled, np.searchsorted(rows, [row for row, _ in outcome.entries]), entries)

@@ -102,7 +102,7 @@ def _read_exchange(layers: Sequence[Document], reading: Reading) -> _Exchange:
     if request.get("test") is not None and truth_of(request["test"]) is not False:
         raise Rejection(Reason.UNSUPPORTED, "request.test marks a test auction, which is not billable")
     require_sale(request, "request.")
-    chosen, allowed = mapped([*layers, request], reading.manner.paths), request.get("cur") or []
+    chosen, allowed = mapped([*layers, request], reading.context.paths), request.get("cur") or []
     seller = chosen["seller"].text() if "seller" in chosen else publisher_in(request, "request.", reading)
     if seller is None and not (seller := label_of(record.get("seller"))):
         raise Rejection(Reason.MISSING_FIELD, "publisher.id is missing from the request's site, app or dooh")
@@ -152,7 +152,7 @@ def _drop_losing_groups(
                 each._replace(entry=each.entry._replace(offer=each.entry.offer and replace(each.entry.offer)))
                 for each in own
             ]
-            auction, top = _read_auction(exchange, name, impression, copies, Reading(reading.manner, 0))
+            auction, top = _read_auction(exchange, name, impression, copies, Reading(reading.context, 0))
             path = top.path if top and top.price >= (auction.reserve or auction.cost or 0) else ""
         except Rejection:
             path = ""
@@ -218,7 +218,7 @@ def _note_our_terms(
     if any(name in record for name in _OUR_TERMS):
         stated = named({name: record[name] for name in _OUR_TERMS if name in record})
     marked = {name: marked[name] for name in _OUR_TERMS if name in marked}
-    stated |= marked | mapped([impression, *exchange.layers, request], reading.manner.paths)
+    stated |= marked | mapped([impression, *exchange.layers, request], reading.context.paths)
     is_from_file = _note_floors_file(auction, request, impression)
     stated_terms(auction, stated, currencies, reading)
     is_ours = is_from_file or "arm" in marked or auction.cost not in (None, floor) or auction.reserve == floor > 0

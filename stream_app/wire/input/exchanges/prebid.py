@@ -46,7 +46,7 @@ def is_prebid(keys: Document) -> bool:
 def read_prebid(layers: Sequence[Document], reading: Reading) -> list[Auction | Rejection]:
     event = folded(layers[0])
     _require_end(layers)
-    chosen = mapped(layers, reading.manner.paths)
+    chosen = mapped(layers, reading.context.paths)
     auction_id = chosen["id"].text() if "id" in chosen else read_text(event["auctionid"], "auctionId")
     seller, ts = _seller_in(layers, chosen, reading), time_in(layers, (), chosen, reading)
     slots = _slots_in(event, reading)
@@ -149,7 +149,7 @@ def _fill_in(
     else:
         auction.cost = floor
     reading.trace((_FROM_OUR_FLOORS if ours else {"cost": "floorData.floorValue"}).items())
-    stated_terms(auction, mapped([*slot.requests[:1], *layers], reading.manner.paths), currencies, reading)
+    stated_terms(auction, mapped([*slot.requests[:1], *layers], reading.context.paths), currencies, reading)
     if accepted and top and top.price < (floor or 0) and (ours or top.deal):  # Prebid.js lets a deal through
         auction.reserve, auction.cost = top.price, auction.cost and min(auction.cost, top.price)
     for offer in accepted:

@@ -46,7 +46,7 @@ def time_in(layers: Sequence[Document], inner: Iterable[tuple[str, object]], cho
     for holders in ([("", layers[0])], inner, [("", each) for each in layers[1:]]):
         if found := chosen.get("ts") or next(iter(times(holders)), None):
             reading.trace([("ts", found)])
-            return found.time(reading.manner.zone)
+            return found.time(reading.context.zone)
     reading.undated = True
     return reading.received
 

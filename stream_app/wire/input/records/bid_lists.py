@@ -28,7 +28,7 @@ from stream_app.wire.input.records.offers import (
     deal_rule,
     unit_of,
 )
-from stream_app.wire.input.records.reading import LeftOut, Manner, Reading
+from stream_app.wire.input.records.reading import LeftOut, ReadContext, Reading
 from stream_app.wire.input.records.signals import (
     Signal,
     is_signal_key,
@@ -88,7 +88,7 @@ def read_entry(item: object, path: str, reading: Reading, per_unit: int = 1, buy
 
 def _simple_offer(item: object, path: str, reading: Reading, buyer: str) -> Offer | None:
     """Most bids have a buyer, a price and nothing else that counts, and this way is several times as fast."""
-    if type(item) is not dict or not (keys := _simple_keys((tuple(item), reading.manner.bid_path_pairs, bool(buyer)))):
+    if type(item) is not dict or not (keys := _simple_keys((tuple(item), reading.context.bid_path_pairs, bool(buyer)))):
         return None
     name, price = buyer or item[keys[0]], item[keys[1]]
     is_name = type(name) is str and name.isascii() and len(name) <= MAX_TEXT_LENGTH and name == name.strip()
@@ -107,7 +107,7 @@ def _simple_keys(shape: tuple[tuple[str, ...], tuple[tuple[str, str], ...], bool
         return None
     if any(len(steps := steps_of(path)) > 1 and plain(steps[0]) in map(plain, keys) for _, path in paths):
         return None
-    fields = _fields_of(dict.fromkeys(keys, 1), "", Reading(Manner(paths=dict(paths)), 0))
+    fields = _fields_of(dict.fromkeys(keys, 1), "", Reading(ReadContext(paths=dict(paths)), 0))
     buyer, price = fields.pop("buyer", None), fields.pop("price", None)
     others = fields.keys() - {*_IGNORED, *(("slot", "seat") if has_buyer else ())}
     if others or not price or price.key not in keys or price.rival or price.name.per_unit > 1 or price.name.currency:
@@ -157,11 +157,11 @@ def _is_for_another(entry: Entry, auction_id: str) -> bool:
 
 
 def _fields_of(bid: Document, path: str, reading: Reading) -> Fields:
-    fields, paths = named(bid, path), reading.manner.bid_paths
+    fields, paths = named(bid, path), reading.context.bid_paths
     if "id" in fields and fields["id"].name.rank == OWN:  # the bid's own, which may hide that of its auction
         fields |= named({key: bid[key] for key in bid if plain(key) == "auctionid"}, path)
     if paths:
-        is_whole = not reading.manner.insists and "buyer" in bid and "price" in bid
+        is_whole = not reading.context.insists and "buyer" in bid and "price" in bid
         paths = {name: each for name, each in paths.items() if not (is_whole and each in ("buyer", "price"))}
         chosen = {name: each._replace(key=path + each.key) for name, each in mapped([bid], paths).items()}
         fields = overruled(fields, chosen, paths)
@@ -170,7 +170,7 @@ def _fields_of(bid: Document, path: str, reading: Reading) -> Fields:
 
 def _signal_against(bid: Document, fields: Fields, path: str, reading: Reading) -> tuple[Signal, str, object] | None:
     said = {signal: (path + shown(key), bid[key]) for signal, key in signals_in(bid)}
-    if reading.manner.paths.get("status") == "":
+    if reading.context.paths.get("status") == "":
         return None
     if (found := fields.get("status")) and (own := signal_of("status", found.value)):
         said[own] = found.key, found.value

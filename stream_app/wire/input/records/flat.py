@@ -22,18 +22,18 @@ from stream_app.wire.input.records.offers import (
     unit_of,
 )
 from stream_app.wire.input.records.plainness import PLAIN_KEYS
-from stream_app.wire.input.records.reading import LeftOut, Manner, Reading, Slot
+from stream_app.wire.input.records.reading import LeftOut, ReadContext, Reading, Slot
 from stream_app.wire.input.records.signals import NO_SALE, no_sale, signal_of
 
 REQUIRED = ("id", "seller", "ts", "bids")
 _OF_BIDS = (*BID_FIELDS, *TOP_TWO_FIELDS, "seat")
 
 
-def fields_in(layers: Sequence[Document], manner: Manner) -> Fields:
+def fields_in(layers: Sequence[Document], context: ReadContext) -> Fields:
     """`layers` are the record and then its envelopes, which fill in what it lacks."""
-    record, paths = layers[0], manner.paths
+    record, paths = layers[0], context.paths
     fields = named(record)
-    if not manner.insists and paths and all(key in record for key in REQUIRED):
+    if not context.insists and paths and all(key in record for key in REQUIRED):
         # What `replay` and `redrive` send has been read once already, and must read back as itself.
         paths = {name: path for name, path in paths.items() if not _is_plain_path(path)}
     chosen = mapped(layers, paths) if paths else {}
@@ -45,7 +45,7 @@ def fields_in(layers: Sequence[Document], manner: Manner) -> Fields:
             del outer["id"]
         fields = outer | fields
     if paths:
-        fields = overruled(fields, chosen, paths, manner.insists)
+        fields = overruled(fields, chosen, paths, context.insists)
     return fields
 
 
@@ -60,9 +60,9 @@ def _has_top_two(record: Document, fields: Fields) -> bool:
     return listed >= {"top_bid", "second_bid"} and ("top_bid" in fields or "second_bid" not in fields)
 
 
-def _slot_in(fields: Fields, record: Document, manner: Manner) -> Found | None:
+def _slot_in(fields: Fields, record: Document, context: ReadContext) -> Found | None:
     """A producer that says `id` has said what a sale is. An `auction_id` may cover several."""
-    if "slot" in manner.paths:
+    if "slot" in context.paths:
         return slot if (slot := fields.get("slot")) and slot.name.rank == MAPPED else None
     if "id" not in fields or plain(fields["id"].key) in ("id", "impressionid"):
         return None
@@ -72,16 +72,16 @@ def _slot_in(fields: Fields, record: Document, manner: Manner) -> Found | None:
 
 
 def read_flat(layers: Sequence[Document], reading: Reading) -> list[Auction]:
-    fields = fields_in(layers, reading.manner)
+    fields = fields_in(layers, reading.context)
     if "status" in fields and "bids" in fields and signal_of("status", fields["status"].value) in NO_SALE:
         raise no_sale(fields["status"].key, fields["status"].value)
     for field in REQUIRED:
         if field not in fields and not (field == "bids" and _has_top_two(layers[0], fields)):
-            raise Rejection(Reason.MISSING_FIELD, _what_is_missing(field, fields, reading.manner))
-    id, seller, own_slot = fields["id"].text(), fields["seller"].text(), _slot_in(fields, layers[0], reading.manner)
+            raise Rejection(Reason.MISSING_FIELD, _what_is_missing(field, fields, reading.context))
+    id, seller, own_slot = fields["id"].text(), fields["seller"].text(), _slot_in(fields, layers[0], reading.context)
     if slot := own_slot.text() if own_slot else "":
         reading.slots[f"{id}:{slot}"] = Slot(seller, id, slot)
-    ts, per_unit = fields["ts"].time(reading.manner.zone), unit_of(fields) or 1
+    ts, per_unit = fields["ts"].time(reading.context.zone), unit_of(fields) or 1
     slots = _offers_by_slot(fields, id, per_unit, reading) if "bids" in fields else {"": _top_two(fields, per_unit)}
     auctions = []
     for name, offers in slots.items():
@@ -115,8 +115,8 @@ def _fill_in(auction: Auction, fields: Fields, offers: list[Offer], per_unit: in
         multiply(auction, fields["multiplier"].value, fields["multiplier"].key)
 
 
-def _what_is_missing(field: str, fields: Fields, manner: Manner) -> str:
-    if path := manner.paths.get(field):
+def _what_is_missing(field: str, fields: Fields, context: ReadContext) -> str:
+    if path := context.paths.get(field):
         return f"{field} is missing: the record has no {quoted(path)}"
     if field == "bids" and "price" in fields:
         return "bids is missing; only a log file can have one bid in each record"
@@ -132,7 +132,7 @@ def _offers_by_slot(fields: Fields, id: str, per_unit: int, reading: Reading) ->
     by_slot = defaultdict(list)
     for entry in entries:
         by_slot[entry.slot].append(entry)
-    if len(by_slot.keys() - {""}) < 2 or reading.manner.paths.get("slot") == "":
+    if len(by_slot.keys() - {""}) < 2 or reading.context.paths.get("slot") == "":
         return {"": counting(entries, id, reading)}
     for offer in counting(by_slot.pop("", []), id, reading):
         reading.leave_out(LeftOut.BROKEN, f"{offer.path[:-1]} names no slot, and the other bids are for several")

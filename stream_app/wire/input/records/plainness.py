@@ -9,7 +9,7 @@ from stream_app.wire.input.auction import Auction
 from stream_app.wire.input.fields import Document
 from stream_app.wire.input.records.lookup import steps_of
 from stream_app.wire.input.records.names import LAST_RESORT, Name, meaning, plain
-from stream_app.wire.input.records.reading import Manner
+from stream_app.wire.input.records.reading import ReadContext
 from stream_app.wire.input.records.signals import NO_SALE, Signal, is_signal_key, signal_of
 
 PLAIN_KEYS = frozenset(Auction.__struct_fields__)
@@ -29,9 +29,9 @@ class _Keys(NamedTuple):
 
 
 class Plainness:
-    def __init__(self, manner: Manner) -> None:
-        self._insists = manner.insists
-        self._mapped = frozenset(plain(step) for path in manner.paths.values() for step in (path, *steps_of(path)))
+    def __init__(self, context: ReadContext) -> None:
+        self._insists = context.insists
+        self._mapped = frozenset(plain(step) for path in context.paths.values() for step in (path, *steps_of(path)))
 
     def keys_that_count(self, value: bytes) -> set[str] | None:
         """The other keys on whose values it depends. None if the record is not plain whatever they are."""

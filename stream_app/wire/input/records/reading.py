@@ -29,7 +29,7 @@ class LeftOut(StrEnum):
 
 
 @dataclass(frozen=True)
-class Manner:
+class ReadContext:
     """`paths` is `[fields]`. With `insists`, as for `--column`, they apply even to a record that is plain as it is."""
 
     zone: tzinfo = UTC
@@ -59,7 +59,7 @@ class Slot(NamedTuple):
 
 @dataclass
 class Reading:
-    manner: Manner
+    context: ReadContext
     received: int
     parts: list[Auction | Order | Rejection] = field(default_factory=list)
     left_out: list[tuple[LeftOut, str]] = field(default_factory=list)  # with what was wrong with each bid

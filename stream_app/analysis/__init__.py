@@ -1,1 +1,0 @@
-"""Backtests, audits, statements and the payout run."""

@@ -1,0 +1,1 @@
+"""All that reads settlements: the archive, the audit, payouts, invoices and statements."""

@@ -1,0 +1,55 @@
+"""The sellers' accounts as the workers have stored them, read without a worker."""
+
+from collections import defaultdict
+
+from aiokafka.errors import KafkaError
+
+from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.topics import Topic
+from stream_app.engine.rules import Rules
+from stream_app.engine.state.pieces import Piece
+from stream_app.engine.views import SellerAccount, Snapshot
+from stream_app.kafka.reading import MissingTopic, read_to_end
+from stream_app.support.errors import RevshareError, UnusableState
+from stream_app.wire.changelog.formats import FORMATS, STATE_FORMAT
+from stream_app.wire.changelog.records import CHECKPOINT_KEY, stored_pieces
+
+_BULKY = tuple(FORMATS[STATE_FORMAT][part].letter for part in ("ids", "panes", "reversed", "id_pages"))
+
+
+class NoAccounts(RevshareError):
+    """They are not there, or this client may not read them."""
+
+
+async def stored_state(deployment: Deployment) -> list[list[Piece]]:
+    """By partition, all that a mirror of its book needs."""
+    latest, unfinished = defaultdict[int, dict[bytes, bytes]](dict), defaultdict[int, dict[bytes, bytes]](dict)
+    name = deployment.topic(Topic.ACCOUNTS_CHANGELOG)
+    try:
+        async for records in read_to_end(deployment, Topic.ACCOUNTS_CHANGELOG):
+            whole, changes = latest[records[0].partition], unfinished[records[0].partition]
+            for record in records:
+                if not record.key.startswith(_BULKY):
+                    changes[record.key] = record.value
+                # It ends each transaction. Beside a live worker, the reading may stop inside one.
+                if record.key == CHECKPOINT_KEY:
+                    whole |= changes
+                    changes.clear()
+        return [stored_pieces({key: value for key, value in own.items() if value})[0] for own in latest.values()]
+    except MissingTopic:
+        raise NoAccounts(f"there is no topic {name}, or this client may not see it") from None
+    except KafkaError as error:
+        raise NoAccounts(f"Kafka refused {name} ({type(error).__name__})") from None
+    except UnusableState as error:
+        raise NoAccounts(str(error)) from None
+
+
+async def stored_accounts(deployment: Deployment, rules: Rules) -> dict[str, SellerAccount]:
+    if not (state := await stored_state(deployment)):
+        raise NoAccounts(f"{deployment.topic(Topic.ACCOUNTS_CHANGELOG)} is empty")
+    return {account.seller: account for pieces in state for account in _accounts_in(pieces, rules)}
+
+
+def _accounts_in(pieces: list[Piece], rules: Rules) -> list[SellerAccount]:
+    (snapshot := Snapshot(rules)).update(pieces)
+    return snapshot.accounts(list(snapshot.names_after("")))

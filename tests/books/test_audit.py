@@ -1,0 +1,320 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+from stream_app.books.audit import AuditFailure, Auditor
+from stream_app.books.audit.memory import Ids
+from tests.markets import (
+    CLOSE,
+    DAY,
+    MONDAY,
+    POLICIES,
+    as_released,
+    auction,
+    contract,
+    eventful_market,
+    market,
+    order,
+    reversal,
+    run,
+    settings,
+)
+
+
+@pytest.fixture(scope="module")
+def honest():
+    return run([*market(1, applied=0.2, first_price=0.2, late=0.05), CLOSE], **settings(alpha=0.137))
+
+
+@pytest.fixture(scope="module")
+def eventful():
+    return eventful_market(2, **settings())[1]
+
+
+def audited(records, **options):
+    auditor = Auditor(**options)
+    for record in records:
+        auditor.check(json.dumps(record).encode())
+    return auditor
+
+
+def assert_fails_at_last(records, problem):
+    with pytest.raises(AuditFailure, match=problem) as failure:
+        audited(records)
+    assert json.loads(failure.value.record) == records[-1]
+
+
+def up_to(records, wanted):
+    """The records before the first wanted one, and that one."""
+    index = next(index for index, record in enumerate(records) if wanted(record))
+    return records[:index], records[index]
+
+
+def paid(record, more):
+    """The record with another payout, and every sum on it made to agree."""
+    changes = {"payout_micros": more, "fee_micros": -more, "bank_micros": more}
+    return record | {field: record[field] + change for field, change in changes.items()}
+
+
+def test_honest_settlements_pass_and_are_counted(honest):
+    auditor = audited(honest.settlements)
+    assert any(record["fee_micros"] < 0 for record in honest.auctions)
+    assert (auditor.auctions, auditor.closes, auditor.sellers) == (1500, len(honest.closes), 6)
+    assert auditor.sales == sum(record["sold"] for record in honest.auctions)
+    assert (auditor.records, auditor.open_periods) == (len(honest.settlements), 0)
+
+
+def test_a_period_may_still_be_open(honest):
+    assert audited(honest.of("refund")[:-1]).open_periods == 1
+
+
+@pytest.mark.parametrize("period", ["day", "week", "month"])
+def test_periods_of_every_length_pass_over_a_new_year(period):
+    auctions = [auction(day, 2, 1, ts=MONDAY + day * DAY) for day in range(-45, 65, 3)]
+    assert audited(run([*auctions, CLOSE], period=period).settlements).auctions == len(auctions)
+
+
+def test_a_change_in_the_length_of_periods_passes():
+    result = run([auction(1, 2), CLOSE], period="day").restart(period="month")
+    result.feed([auction(2, 2), auction(3, 2, ts=MONDAY + DAY), CLOSE])
+    assert audited(result.settlements).closes == 2
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize(("more", "problem"), [(-1, "short payout"), (1, "excess payout")])
+def test_a_payout_one_micro_off_is_caught(policy, more, problem):
+    (sale,) = run([auction(1, 5, 1, seller=policy, cost=0.8)], **settings()).settlements
+    assert_fails_at_last([paid(sale, more)], problem)
+
+
+@pytest.mark.parametrize("policy", ["naive", "single", "prefix", "hybrid", "adaptive"])
+def test_a_share_that_is_rounded_down_is_caught(policy):
+    (sale,) = run([auction(1, 5, 1.000001, seller=policy)], **settings()).settlements
+    assert_fails_at_last([paid(sale, 800_000 - sale["payout_micros"])], "owes at least 800001")
+
+
+def test_paying_the_share_again_when_the_bank_covers_it_is_caught():
+    auctions = [auction(1, 1, cost=1, reserve=1), auction(2, 9, 5, cost=1)]
+    first, second = run(auctions).settlements
+    assert_fails_at_last([first, paid(second, first["bank_micros"])], "excess payout")
+
+
+def test_a_record_written_twice_is_caught(honest):
+    records = honest.settlements[:100]
+    assert_fails_at_last([*records, records[-1]], "a repeat in seq")
+
+
+def test_an_id_settled_again_in_a_later_period_is_caught(honest):
+    before, record = up_to(honest.of("hybrid"), lambda record: record["period"] == "2026-01-07")
+    assert_fails_at_last([*before, record | {"id": before[0]["id"]}], "settled twice")
+
+
+@pytest.mark.parametrize("missing", [0, 7])
+def test_a_lost_record_is_caught(honest, missing):
+    records = honest.of("naive")
+    assert_fails_at_last([*records[:missing], records[missing + 1]], f"a gap in seq: {missing + 1} should")
+
+
+@pytest.mark.parametrize(
+    ("sold", "changes", "problem"),
+    [
+        (True, {"fee_micros": 1}, "payout plus the fee"),
+        (True, {"bank_micros": -1}, "bank_micros is -1"),
+        (True, {"reserve_micros": 10**12}, "below the reserve"),
+        (True, {"winner": None}, "no winner"),
+        (True, {"alpha": 0.5}, "changed inside period"),
+        (True, {"policy": "refund"}, "changed inside period"),
+        (True, {"period": "2026-01-06"}, "has not been closed"),
+        (True, {"ts": MONDAY + 9 * DAY}, "after the end"),
+        (True, {"ts": MONDAY - 9 * DAY}, "late should be true"),
+        (True, {"early": True}, "early is set"),
+        (True, {"unit": "cpm"}, "unit from each to cpm"),
+        (True, {"unit": None}, "unit from each to None"),
+        (True, {"payout_micros": 1.5}, "not a settlement.*payout_micros"),
+        (True, {"format": 2}, "newer revshare"),
+        (False, {"payout_micros": 5, "fee_micros": -5}, "unsold auction"),
+    ],
+)
+def test_a_wrong_field_is_caught(honest, sold, changes, problem):
+    before, record = up_to(honest.of("hybrid"), lambda record: record["seq"] > 1 and record.get("sold") == sold)
+    assert_fails_at_last([*before, record | changes], problem)
+
+
+@pytest.mark.parametrize("more", [-1, 1])
+def test_a_wrong_refund_is_caught(honest, more):
+    before, close = up_to(honest.of("refund"), lambda record: record["type"] == "close" and record["payout_micros"])
+    assert_fails_at_last([*before, paid(close, more)], "the refund is")
+
+
+def test_every_number_of_a_close_is_checked(honest):
+    before, close = up_to(honest.of("refund"), lambda record: record["type"] == "close")
+    for field in (field for field, value in close.items() if isinstance(value, int)):
+        assert_fails_at_last([*before, close | {field: close[field] + 1}], None)
+
+
+def test_a_closed_period_cannot_reopen_or_close_again():
+    first, close = run([auction(1, 2), CLOSE]).settlements
+    assert_fails_at_last([first, close, first | {"seq": 3, "id": "2"}], "reopened")
+    assert_fails_at_last([first, close, first | {"seq": 3, "id": "2", "period": "2025-12"}], "reopened")
+    assert_fails_at_last([first, close, close | {"seq": 3}], "no period is open")
+
+
+def test_one_micro_is_noticed_in_sums_beyond_64_bits():
+    (sale,) = run([auction(1, 1)]).settlements
+    huge = sale | {"price_micros": 9 * 10**18, "payout_micros": 72 * 10**17, "fee_micros": 18 * 10**17}
+    sales = [huge | {"seq": seq, "id": str(seq)} for seq in (1, 2, 3)]
+    totals = {"revenue": 27 * 10**18, "share": 216 * 10**17, "payout": 216 * 10**17, "fee": 54 * 10**17}
+    close = run([auction(1, 1), CLOSE]).closes[0] | {f"total_{name}_micros": total for name, total in totals.items()}
+    close |= {"seq": 4, "auctions": 3, "sales": 3, "floor_deficit_micros": totals["payout"]}
+    assert audited([*sales, close]).closes == 1
+    assert_fails_at_last([*sales, close | {"total_revenue_micros": totals["revenue"] + 1}], "total_revenue_micros")
+
+
+@pytest.mark.parametrize("value", [b"", b"{", b"[]", b'{"type":"auction"}', b'{"type":"auction","seller":"\xff"}'])
+def test_what_is_not_a_settlement_fails(value):
+    with pytest.raises(AuditFailure, match="not a settlement") as failure:
+        Auditor().check(value)
+    assert failure.value.record == value
+
+
+def test_the_audit_shares_no_code_with_the_engine():
+    script = "import sys, stream_app.books.audit; print(*sys.modules)"
+    modules = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert not {"stream_app.market", "stream_app.engine", "stream_app.wire"} & set(modules)
+
+
+@pytest.mark.parametrize("policy", ["refund", "prefix"])
+@pytest.mark.parametrize(("more", "problem"), [(-1, "short payout"), (1, "excess payout")])
+def test_a_payout_between_the_cost_and_the_share_is_held_to_its_mu(policy, more, problem):
+    first, sale = run(
+        [auction(1, 1, cost=9, reserve=1), auction(2, 5, 5, cost=1)], contract={"policy": "prefix"}
+    ).settlements
+    first |= {"policy": policy, "mu": 0}
+    sale = paid(sale, 2_149_000 - sale["payout_micros"]) | {"policy": policy, "mu": 0.383}  # 1 + 0.383 × (4 − 1)
+    assert audited([first, sale]).sales == 2
+    assert_fails_at_last([first, paid(sale, more)], problem)
+    assert_fails_at_last([first, paid(sale, more) | {"mu": None}], "mu is missing")
+    assert audited(map(as_released, [first, paid(sale, more)])).sales == 2
+
+
+def test_a_period_that_was_open_at_the_upgrade_passes(honest):
+    records = honest.settlements
+    assert audited([*map(as_released, records[:700]), *records[700:]]).auctions == 1500
+
+
+def test_the_holdout_takes_nothing_from_the_bank():
+    auctions = [auction(1, 1, cost=1, reserve=1), auction(2, 9, 5, cost=1, reserve=1, arm="holdout")]
+    first, second = run(auctions, contract={"policy": "adaptive", "learning": "outcomes"}).settlements
+    assert audited([first, second]).sales == 2
+    assert_fails_at_last([first, paid(second, -first["bank_micros"])], "short payout")
+
+
+@pytest.mark.parametrize("zone", ["America/New_York", "Asia/Tokyo", "America/Santiago"])
+@pytest.mark.parametrize("period", ["day", "week", "month"])
+def test_periods_pass_through_a_change_of_zone_and_daylight_saving(zone, period):
+    result = run([auction("first", 2)], period=period).restart(period=period, time_zone=zone)
+    result.feed([*(auction(n, 2, ts=MONDAY + n * DAY // 3) for n in range(1100)), CLOSE])
+    assert audited(result.settlements).closes == len(result.closes)
+
+
+def test_a_closed_month_cannot_reopen_in_another_zone():
+    first, close = run([auction(1, 2), CLOSE]).settlements
+    assert_fails_at_last([first, close, first | {"seq": 3, "id": "2", "time_zone": "America/New_York"}], "reopened")
+
+
+def test_an_order_changes_the_terms_inside_a_period_only_until_money_moves():
+    unsold, sale, other = run([auction(1), contract("c", MONDAY, alpha=0.1), auction(2, 5), auction(3)]).settlements
+    assert audited([unsold, sale, other]).records == 3
+    assert_fails_at_last([unsold, sale, other | {"alpha": 0.3, "contract": "d"}], "changed inside period")
+
+
+@pytest.mark.parametrize("kind", ["reversal", "adjustment", "close"])
+def test_every_amount_of_an_order_or_its_close_is_checked(eventful, kind):
+    def is_wanted(record):
+        return record["type"] == kind and (kind != "close" or {"reversals", "adjustments"} <= record.keys())
+
+    before, record = up_to(eventful.settlements, is_wanted)
+    numbers = [field for field, value in record.items() if type(value) is int and field != "ts"]
+    assert len(numbers) >= 6
+    for field in numbers:
+        assert_fails_at_last([*before, record | {field: record[field] + 1}], None)
+
+
+@pytest.mark.parametrize("more", [-1, 1])
+def test_any_reversal_that_takes_back_one_micro_more_or_less_is_caught(eventful, more):
+    reversals = [record for record in eventful.settlements if record["type"] == "reversal"]
+    assert {record["sale_period"] == record["period"] for record in reversals} == {True, False}
+    for record in reversals:
+        altered, is_late = paid(record, more), record["sale_period"] != record["period"]
+        if is_late and -altered["payout_micros"] in (record["sale_share_micros"], record["sale_cost_micros"]):
+            continue  # as much as is taken once a closed period's own figures are forgotten
+        before = eventful.of(record["seller"])[: record["seq"] - 1]
+        assert_fails_at_last([*before, altered], "the reversal takes back")
+
+
+@pytest.mark.parametrize(
+    ("changes", "problem"),
+    [
+        ({"sale_seq": 2}, "sale_seq 2 is no earlier sale"),
+        ({"sale_seq": 9}, "no earlier sale"),
+        ({"sale_seq": -4}, "no earlier sale"),
+        ({"sale_id": "other"}, "another id, cost, price or payout"),
+        ({"price_micros": -6_000_000, "fee_micros": -2_000_000}, "another id, cost, price or payout"),
+        ({"sale_period": "2025-12"}, "is of period 2026-01"),
+        ({"currency": "EUR"}, "another currency or unit"),
+        ({"unit": "cpm"}, "another currency or unit"),
+    ],
+)
+def test_a_reversal_is_held_to_the_real_sale(changes, problem):
+    result = run([auction(1, 5, 5), auction(2)])
+    result.feed([reversal(result.settlements[0], MONDAY + 40 * DAY)])
+    *before, last = result.settlements
+    assert_fails_at_last([*before, last | changes], problem)
+
+
+def test_a_seller_can_be_excused_a_reversal_that_misstated_its_sale_and_nothing_else():
+    result = run([auction(1, 5, 5), auction(2, 5, 5)])
+    first, second = result.settlements
+    result.feed([reversal(paid(first, -1), MONDAY + 40 * DAY), reversal(second, MONDAY + 40 * DAY), CLOSE])
+    assert_fails_at_last(result.settlements[:4], "than its reversal states")
+    assert audited(result.settlements, excused=["s"]).closes == 2
+    with pytest.raises(AuditFailure, match="excess payout"):
+        audited([paid(first, 1)], excused=["s"])
+
+
+def test_a_sale_reversed_twice_or_an_adjustment_booked_twice_is_caught():
+    result = run([auction("1", 5, 5), order("adjustment", "1", amount=5)])
+    result.feed([reversal(result.settlements[0], id="1")])
+    _, adjustment, reversed_once = records = result.settlements
+    assert_fails_at_last([*records, reversed_once | {"seq": 4, "id": "other"}], "reversed twice")
+    assert_fails_at_last([*records, adjustment | {"seq": 4}], "adjustment '1' is settled twice")
+    assert audited([*records, adjustment | {"seq": 4}], excused=["s"]).records == 4
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_a_reversal_that_errs_for_the_seller_of_a_period_long_closed_passes(policy):
+    result = run(market(4, 400, [policy], days=45, applied=0.5), **settings())
+    sales = [record for record in result.auctions if record["sold"]]
+    result.feed([reversal(sale, MONDAY + 50 * DAY) for sale in sales])
+    assert audited(result.settlements).total("reversals") == len(sales) > 100
+
+
+@pytest.mark.parametrize("key", [b'"payout_micros":9', b'"payout\\u005fmicros" : 9', b'"later":1,"later":2'])
+def test_a_repeated_key_is_caught(key):
+    (value,) = run([auction("a,b", 2)]).values
+    Auditor().check(value.replace(b"{", b'{"later":{"seq":[1,2]},'))
+    with pytest.raises(AuditFailure, match="is repeated"):
+        Auditor().check(value.replace(b"{", b"{%s," % key))
+
+
+@pytest.mark.parametrize("key", [b"other", b""])
+def test_a_kafka_key_that_is_not_the_seller_is_caught(key):
+    with pytest.raises(AuditFailure, match="the Kafka key"):
+        Auditor().check(run([auction(1, 2)]).values[0], key)
+
+
+def test_no_id_is_lost_as_their_table_grows():
+    ids = Ids()
+    assert [sum(ids.add(str(number)) for number in range(5000)) for _ in range(2)] == [5000, 0]
