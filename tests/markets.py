@@ -14,7 +14,7 @@ from stream_app.cluster.deployment import Deployment
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
-from stream_app.engine.step import step_in_place
+from stream_app.engine.step import step
 from stream_app.kafka.clients import open_admin, open_producer
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.settlements import settlement_values
@@ -92,7 +92,7 @@ class Run:
         """One batch of auctions and orders. Returns the engine's outcome."""
         decoded = decode([json.dumps(record).encode() for record in records], _RECEIVED)
         assert not decoded.rejections
-        outcome = step_in_place(self.book, decoded)
+        outcome = step(self.book, decoded)
         values = settlement_values(outcome).unpacked()
         self.values += values
         self.settlements += map(json.loads, values)

@@ -14,7 +14,7 @@ from stream_app.engine.inputs import Batch
 from stream_app.engine.periods import DAY_MS
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
-from stream_app.engine.step import step_in_place
+from stream_app.engine.step import step
 from stream_app.logs.synthetic import Market, market_auctions
 from stream_app.logs.synthetic_market import START_MS
 from stream_app.market.bids.mu_search import fit_mus
@@ -44,8 +44,8 @@ def live_profits(market: Market) -> Counter[str]:
     rules, auctions = Rules(period="day"), market_auctions(market)
     book, exchange, profits = Book(rules), Exchange(rules), Counter[str]()
     first_day = auctions.numbers["ts"] < _SECOND_DAY
-    step_in_place(book, Batch.of(auctions[first_day]))
-    if total := exchange.add(step_in_place(book, Batch.of(auctions[~first_day])).contributions)[-1].total:
+    step(book, Batch.of(auctions[first_day]))
+    if total := exchange.add(step(book, Batch.of(auctions[~first_day])).contributions)[-1].total:
         profits.update({policy: result.profit_micros for policy, result in total.policies.items()})
     return profits
 

@@ -12,7 +12,7 @@ from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import CLOSE_ALL, Close
 from stream_app.engine.models import as_published, model_of, steered_models
 from stream_app.engine.state.book import Book
-from stream_app.engine.step import step_in_place
+from stream_app.engine.step import step
 from stream_app.engine.windows import totals_since_first
 from stream_app.market.quotes import Published, Quote
 from stream_app.support.errors import RevshareError
@@ -91,7 +91,7 @@ class Engine:
         return lift
 
     def _step(self, given: Input, with_steering: bool = True) -> Results:
-        outcome = step_in_place(self._book, given.decoded)
+        outcome = step(self._book, given.decoded)
         self._published.clear()
         windows = [window for _, window in outcome.windows] + self._exchange.add(outcome.contributions)
         models = [model for _, model in outcome.models] + (steered_models(self._book) if with_steering else [])

@@ -13,7 +13,7 @@ from stream_app.engine.inputs import CLOSE_ALL, Auctions, Batch
 from stream_app.engine.outputs import StepResult
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
-from stream_app.engine.step import step_in_place
+from stream_app.engine.step import step
 from stream_app.logs.log import Chunk, Log
 from stream_app.market.performance import Totals
 from stream_app.wire.output.rejections import FilePosition, Rejected, rejected
@@ -65,10 +65,10 @@ def simulate_log(log: Log, rules: Rules, out: Path, on_progress: Callable[[float
         with ThreadPoolExecutor(2) as threads:
             writing, done = threads.submit(write_rejected, log.rejected()), 0
             for chunk in log.chunks():
-                outcome = step_in_place(book, chunk.batch, fit=lambda job: job.fit_in_halves(threads))
+                outcome = step(book, chunk.batch)
                 writing.result()
                 writing = threads.submit(write_chunk, chunk, outcome)
                 on_progress(done := done + len(chunk.times))
             writing.result()
-        write_outcome(step_in_place(book, Batch.of(Auctions.joined([]), CLOSE_ALL)))
+        write_outcome(step(book, Batch.of(Auctions.joined([]), CLOSE_ALL)))
     return summary

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 from importlib.metadata import version
+from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -18,9 +19,22 @@ from stream_app.support.processes import stop_signals
 _PANELS = {
     "Try it on a log": ("demo", "inspect", "simulate", "backtest", "generate"),
     "Run it": ("broker", "worker", "replay", "monitor", "floors", "redrive", "repartition", "archive"),
-    "Pay from it": ("contract", "reverse", "close", "audit", "statement", "payouts"),
+    "Step in": ("pause", "resume", "reset-clock"),
+    "Pay from it": (
+        "contract",
+        "reverse",
+        "credit",
+        "close",
+        "finalize",
+        "audit",
+        "statement",
+        "payouts",
+        "invoices",
+        "explain",
+    ),
 }
-_COMMANDS = {name: panel for panel, names in _PANELS.items() for name in names}
+_MODULES = {name: f"stream_app.cli.commands.{name.replace('-', '_')}" for names in _PANELS.values() for name in names}
+_COMMANDS = {name: panel for panel, names in _PANELS.items() for name in names if find_spec(_MODULES[name])}
 _INTERRUPTED = 130
 
 
@@ -41,7 +55,7 @@ def build_app(only: str | None = None) -> typer.Typer:
         cls=Group, callback=_root, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
     )
     for name in [only] if only and only in _COMMANDS else _COMMANDS:
-        command = getattr(importlib.import_module(f"stream_app.cli.commands.{name}"), name)
+        command = getattr(importlib.import_module(_MODULES[name]), name.replace("-", "_"))
         app.command(name, cls=Command, rich_help_panel=_COMMANDS[name])(command)
     return app
 

@@ -7,19 +7,41 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from stream_app.market.denomination import Unit
+from stream_app.market.money import ABSENT
 from stream_app.support.compiled import Ints, Records
 from stream_app.support.texts import Texts
 
-# Amounts are micros. `cost`, `top` and `reserve` may be ABSENT. Where FIRST_PRICE is stated, `second` equals `top`.
-# `checked_seq` comes from `redrive`, which found no settlement with the id among the seller's up to that `seq`.
-# `same_as` is the hash of another id that the same sale may have been settled under, or 0.
-_NUMBERS = ("ts", "cost", "top", "second", "reserve", "currency", "pricing", "checked_seq", "same_as")
-AUCTION = np.dtype([(name, np.int64) for name in _NUMBERS])
 UNCHECKED = -1
+# Amounts are micros of the quoted unit.
+_BLANK = {
+    "ts": 0,
+    "cost": ABSENT,
+    "top": ABSENT,
+    "second": 0,  # equals `top` where FIRST_PRICE is stated, and is the price where the auction `is_cleared`
+    "reserve": ABSENT,
+    "offer": ABSENT,
+    "currency": 0,
+    "unit": 0,
+    "pricing": 0,
+    "checked_seq": UNCHECKED,  # from `redrive`, which found no settlement with the id up to that `seq`
+    "same_as": 0,  # the hash of another id that the same sale may have been settled under
+    "is_cleared": 0,  # the record states the winner and the price, so it sold whatever the reserve
+    "is_impression": 0,  # it is no auction, and has only a seller, an id and a time
+    "is_untimed": 0,  # `ts` is Kafka's, so a repeat would have another
+}
+AUCTION = np.dtype([(name, np.int64) for name in _BLANK])
 _FAST_BY_MS = 300_000
 UNSTATED_CURRENCY = 0
 UNSTATED_PRICING, SECOND_PRICE, FIRST_PRICE = range(3)
+# The last is for OpenRTB and Prebid, whose prices are per thousand without a word of it.
+UNSTATED_UNIT, UNIT_EACH, UNIT_CPM, UNIT_IMPLIED_CPM = range(4)
 TEXT_COLUMNS = ("ids", "sellers", "winners", "segments", "arms")
+
+
+def blank_auctions(count: int) -> Records:
+    """The numbers of auctions that state nothing."""
+    return np.tile(np.array(list(_BLANK.values())), count).view(AUCTION)
 
 
 def currency_code(currency: str) -> int:
@@ -66,14 +88,16 @@ class Close:
     """Close the open periods of `sellers` (default: all) that end at or before `through`.
 
     Without `through`, close those that have begun, by the seller's own clock or by the time `at`.
+    With `expire`, all waiting for impressions ends first, as at the end of a log.
     """
 
     sellers: tuple[str, ...] | None = None
     through: int | None = None
     at: int | None = None
+    expire: bool = False
 
 
-CLOSE_ALL = Close(through=2**62)  # at the end of a log, when nothing can follow
+CLOSE_ALL = Close(through=2**62, expire=True)  # at the end of a log, when nothing can follow
 
 
 @dataclass(frozen=True)
@@ -81,6 +105,31 @@ class Shrink:
     """Drop all that these sellers can do without, unless they have an open period."""
 
     sellers: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Expire:
+    """End these quiet sellers' waits for impressions and auctions, as if their clocks had reached `through`."""
+
+    sellers: tuple[str, ...]
+    through: int
+
+
+@dataclass(frozen=True)
+class Finalize:
+    """Make the payment of `period`, and of any before it, final for `sellers` (default: all)."""
+
+    period: str
+    ts: int
+    sellers: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True)
+class PauseAll:
+    """Pause or resume every seller of the partition, also those that it has not seen. The latest `ts` wins."""
+
+    is_paused: bool
+    ts: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,6 +158,8 @@ class Adjustment(SellerOrder):
     kind = "adjustment"
     amount: int
     currency: str | None = None
+    unit: Unit | None = None
+    period: str | None = None  # whose payment it counts in, until that is finalized
 
 
 class Sale(NamedTuple):
@@ -126,6 +177,10 @@ class Sale(NamedTuple):
     payout: int
     holdout: int | None
     is_held_out: bool
+    ts: int | None = None
+    winner: str | None = None
+    segment: str | None = None
+    offer: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,7 +189,46 @@ class Reversal(SellerOrder):
     sale: Sale
 
 
-Order = Close | Shrink | SellerOrder
+class Win(NamedTuple):
+    """What a late impression needs of the settlement that says that its auction was not shown."""
+
+    seq: int
+    ts: int
+    currency: str
+    unit: str
+    winner: str
+    price: int
+    cost: int
+    reserve: int
+    offer: int  # or ABSENT
+    segment: str
+    arm: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class LateImpression(SellerOrder):
+    """Pays a win that had expired. `id` is the auction's, and `ts` the impression's."""
+
+    kind = "late_impression"
+    win: Win
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pause(SellerOrder):
+    """Pause or resume one seller. The latest `ts` wins, also against an order for all."""
+
+    kind = "pause"
+    is_paused: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResetClock(SellerOrder):
+    """Bring a seller whose clock has run ahead back to `ts`."""
+
+    kind = "reset_clock"
+
+
+Order = Close | Shrink | Expire | Finalize | PauseAll | SellerOrder
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,10 @@ def first_model(seller: str, contract: Contract) -> SellerModel:
 
 def as_published(model: SellerModel) -> dict[str, Any]:
     """As a consumer of the topic has it, which is what `market/quotes.py` takes."""
-    return asdict(model) | {"outcomes": model.outcomes and asdict(model.outcomes)}
+    return asdict(model) | {
+        "outcomes": model.outcomes and asdict(model.outcomes),
+        "offers": model.offers and asdict(model.offers),
+    }
 
 
 def _model(

@@ -9,8 +9,9 @@ from msgspec import Struct
 
 from stream_app.engine.inputs import Auctions
 from stream_app.engine.rejections import Rejection
-from stream_app.engine.rules import Learning, Unit
+from stream_app.engine.rules import Learning
 from stream_app.engine.state.terms import Terms
+from stream_app.market.denomination import Unit
 from stream_app.market.outcomes.measured import Measured
 from stream_app.market.performance import Actual, Caution, Performance, Totals
 from stream_app.market.policies import PolicyName
@@ -62,6 +63,8 @@ class Entry(Struct, frozen=True, gc=False, kw_only=True, omit_defaults=True, tag
     holdout: float | None = None
     time_zone: str = "UTC"
     contract: str | None = None
+    bill_on: str = "win"
+    offers: str = "fixed"
 
 
 class PeriodClose(Entry, frozen=True, kw_only=True, tag="close"):
@@ -88,6 +91,14 @@ class PeriodClose(Entry, frozen=True, kw_only=True, tag="close"):
     adjustments: int = 0
     adjusted_micros: int = 0
     minimum_payout_micros: int = 0
+    unsold_counted: int = 0  # of `auctions`, those that have no settlement
+    unshown: int = 0  # wins that expired
+    unit_assumed: int = 0  # settlements that are marked so
+    final: str = "at_close"
+    payee: str | None = None
+    payout_currency: str | None = None
+    min_take: float | None = None  # under learned offers
+    max_take: float | None = None
 
 
 class AdjustmentEntry(Entry, frozen=True, kw_only=True, tag="adjustment"):
@@ -101,6 +112,7 @@ class AdjustmentEntry(Entry, frozen=True, kw_only=True, tag="adjustment"):
     fee_micros: int
     bank_micros: int
     early: bool = False
+    counts_in: str | None = None  # an earlier period that is not finalized, whose payment it changes
 
 
 class ReversalEntry(AdjustmentEntry, frozen=True, kw_only=True, tag="reversal"):
@@ -112,6 +124,30 @@ class ReversalEntry(AdjustmentEntry, frozen=True, kw_only=True, tag="reversal"):
     sale_cost_micros: int
     sale_share_micros: int
     sale_payout_micros: int
+    sale_ts: int | None = None  # older records lack this, and all that follows
+    winner: str | None = None
+    segment: str | None = None
+    sale_offer_micros: int = 0
+
+
+class Marker(Entry, frozen=True, kw_only=True):
+    """It moves no money. Its amounts are 0, so that a sum over the topic needs no filter."""
+
+    price_micros: int
+    payout_micros: int
+    fee_micros: int
+
+
+class FinalizeEntry(Marker, frozen=True, kw_only=True, tag="finalize"):
+    """No later record counts in the payment of `period`, which is closed or was never opened."""
+
+
+class ClockResetEntry(Marker, frozen=True, kw_only=True, tag="clock_reset"):
+    """The open period was `former_period`. It is `period` from here on, with all that it holds."""
+
+    id: str
+    reason: str
+    former_period: str
 
 
 class FloorModel(Struct, frozen=True, gc=False):
@@ -122,6 +158,19 @@ class FloorModel(Struct, frozen=True, gc=False):
     cost_level_costs_micros: list[int]
     cost_levels: list[int]
     segment_levels: dict[str, int]
+    fallback: int
+
+
+class OfferModel(Struct, frozen=True, gc=False):
+    """What learned offers need. Takes are in ten-thousandths, one for each price. The lists are empty until trained."""
+
+    holdout: float
+    salt: int
+    min_take: float
+    max_take: float
+    prices_micros: list[int]
+    takes: list[int]
+    segment_takes: dict[str, list[int]]
     fallback: int
 
 
@@ -144,6 +193,8 @@ class SellerModel(Published, frozen=True, kw_only=True):
     segment_fields: tuple[str, ...] = ()
     segment_costs_micros: dict[str, int] = msgspec.field(default_factory=dict)
     outcomes: FloorModel | None = None
+    offers: OfferModel | None = None
+    paused: bool = False
 
 
 class Window(Published, frozen=True, kw_only=True):

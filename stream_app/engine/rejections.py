@@ -20,6 +20,10 @@ class Reason(StrEnum):
     DUPLICATE = "duplicate"
     TOO_OLD = "too_old"
     NO_CONTRACT = "no_contract"
+    EXPIRED = "expired"
+    NO_AUCTION = "no_auction"
+    INVALID_RECORD = "invalid_record"
+    NOT_ALLOWED = "not_allowed"
 
 
 class Rejection(Exception):

@@ -1,7 +1,6 @@
 """Retraining at sellers' boundaries, split so that the fitting can run away from the state, in a thread."""
 
 from collections.abc import Iterator
-from concurrent.futures import Executor
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -27,7 +26,6 @@ from stream_app.engine.state.stores import (
     STORES,
     WRITTEN,
     Arrays,
-    extend_arrays,
     place,
     replace_store,
 )
@@ -76,16 +74,6 @@ class TrainingJob:
             sorted_bids[:, start:stop].sort()
         unused = NO_ROWS[COST_LEVELS], NO_ROWS[SEGMENTS]
         return FittedModels(*_fit_bids(samples, sorted_bids, bounds, self.alphas[first:end], unused))
-
-    def fit_in_halves(self, threads: Executor) -> FittedModels:
-        """The same result on two cores."""
-        middle = int(np.searchsorted(self.bounds, self.bounds[-1] // 2))
-        if self.bounds[-1] < _SAMPLES_WORTH_SHARING or middle == len(self.slots):
-            return self.fit()
-        second = threads.submit(self.fit, middle)
-        first, rest = self.fit(0, middle), second.result()
-        extend_arrays(first.stores, rest.stores)
-        return first._replace(mus=np.vstack([first.mus, rest.mus]))
 
 
 def in_portions(book: Book, slots: Ints, due: Ints) -> Iterator[Ints]:

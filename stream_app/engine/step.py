@@ -1,9 +1,9 @@
 """The engine's one step: a book and a batch of input give the new book and the outputs. It has no clock and no I/O."""
 
 import sys
-from collections.abc import Callable, Generator
+from collections.abc import Callable
+from concurrent.futures import Future
 from operator import itemgetter
-from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,13 +22,18 @@ from stream_app.engine.settle import Columns, settle_until_boundaries
 from stream_app.engine.state.book import Book
 from stream_app.support.compiled import Ints
 
-Result = TypeVar("Result")
+StartFit = Callable[[TrainingJob], Future[FittedModels]]
 
 
-def step(book: Book, batch: Batch, budget: int | None = None) -> Generator[TrainingJob, FittedModels, StepResult]:
+def fit_at_once(job: TrainingJob) -> Future[FittedModels]:
+    (fitted := Future[FittedModels]()).set_result(job.fit())
+    return fitted
+
+
+def step(book: Book, batch: Batch, budget: int | None = None, start_fit: StartFit = fit_at_once) -> StepResult:
     """Change `book` in place. With a `budget`, stop at about that many bytes of output, but never before some.
 
-    Yields each training job and waits to be sent its result, so the caller decides where fitting runs.
+    `start_fit` decides where a training job runs. The step blocks if it needs a model that is not fitted yet.
     """
     sellers, seller_of_row = batch.auctions.sellers.distinct
     columns = Columns.of(batch, book.slots_for(sellers)[seller_of_row])
@@ -37,7 +42,7 @@ def step(book: Book, batch: Batch, budget: int | None = None) -> Generator[Train
     done = 0
     for origin, order in [*batch.orders, (sys.maxsize, None)]:
         start, done = done, spending.auctions_before(origin, done)
-        yield from _settle(book, columns, np.arange(start, done), outcome)
+        _settle(book, columns, np.arange(start, done), outcome, start_fit)
         if order and spending.unfinished is None:
             _apply(book, batch, origin, spending.afford(origin, order), done, outcome)
         if spending.unfinished is not None:
@@ -56,29 +61,7 @@ def step(book: Book, batch: Batch, budget: int | None = None) -> Generator[Train
     return outcome
 
 
-def step_in_place(
-    book: Book, batch: Batch, fit: Callable[[TrainingJob], FittedModels] = TrainingJob.fit, budget: int | None = None
-) -> StepResult:
-    """`step`, with the fitting done on the spot."""
-    steps = step(book, batch, budget)
-    reached = advance(steps, None)
-    while isinstance(reached, TrainingJob):
-        reached = advance(steps, fit(reached))
-    return reached
-
-
-def advance(steps: Generator[TrainingJob, Any, Result], models: FittedModels | None) -> TrainingJob | Result:
-    """Run until the next training job or the end. `models` answers the previous job, and is None at the start."""
-    try:
-        return steps.send(models)
-    except StopIteration as finished:
-        result: Result = finished.value
-        return result
-
-
-def _settle(
-    book: Book, columns: Columns, rows: Ints, outcome: StepResult
-) -> Generator[TrainingJob, FittedModels, None]:
+def _settle(book: Book, columns: Columns, rows: Ints, outcome: StepResult, start_fit: StartFit) -> None:
     """In rounds: a kernel takes each seller up to its next boundary, and then all who stopped cross theirs."""
     moving = np.flatnonzero(np.bincount(columns.slots[rows]))
     while len(rows):
@@ -88,16 +71,14 @@ def _settle(
         for row in stops[needs_terms].tolist():
             next_contract(book, int(columns.slots[row]), int(columns.times[row]))
         if len(stops := stops[~needs_terms]):
-            yield from _cross_boundaries(book, stops, columns.slots[stops], columns.times[stops], outcome)
+            _cross_boundaries(book, stops, columns.slots[stops], columns.times[stops], outcome, start_fit)
 
 
-def _cross_boundaries(
-    book: Book, rows: Ints, slots: Ints, ts: Ints, outcome: StepResult
-) -> Generator[TrainingJob, FittedModels, None]:
+def _cross_boundaries(book: Book, rows: Ints, slots: Ints, ts: Ints, outcome: StepResult, start_fit: StartFit) -> None:
     news = cross_periods(book, rows, slots, ts, outcome)
     for some in in_portions(book, slots, np.flatnonzero(ts >= book.accounts["next_training"][slots])):
         if job := prepare_training(book, slots[some], ts[some]):
-            install_models(book, job.slots, (yield job))
+            install_models(book, job.slots, start_fit(job).result())
             news[some] |= np.isin(slots[some], job.slots)
     if news.any():
         outcome.models += zip(rows[news].tolist(), announce_models(book, slots[news]), strict=True)

@@ -10,14 +10,15 @@ from msgspec import Struct
 
 from stream_app.engine.billing import shown_sums
 from stream_app.engine.contracts import Dated, orders_of
-from stream_app.engine.models import seller_models
+from stream_app.engine.models import model_of, seller_models
 from stream_app.engine.outputs import SellerModel
-from stream_app.engine.rules import Contract, Learning, Rules, Unit
+from stream_app.engine.rules import Contract, Learning, Rules
 from stream_app.engine.state.accounts import LIVE
 from stream_app.engine.state.book import Book
-from stream_app.engine.state.pieces import ACCOUNTS, Piece
+from stream_app.engine.state.pieces import Piece
 from stream_app.engine.state.stores import CAP
 from stream_app.engine.windows import totals_since_first
+from stream_app.market.denomination import Unit
 from stream_app.market.ledger import refund_due
 from stream_app.market.money import MICROS, MU_ONE
 from stream_app.market.outcomes.measured import Measured
@@ -26,7 +27,6 @@ from stream_app.market.policies import NAIVE, SINGLE, PolicyName
 from stream_app.market.sums import BASE, LOW, exact
 from stream_app.market.tally import UNSHADOWED
 from stream_app.support.compiled import interpreted
-from stream_app.support.texts import Texts
 
 
 class ContractView(Struct, frozen=True, rename={"starts": "from"}):
@@ -81,6 +81,33 @@ class SellerAccount(Struct, frozen=True):
     holdout: float | None = None
     time_zone: str = "UTC"
     contract: str | None = None
+    bill_on: str = "win"
+    offers: str = "fixed"
+    payee: str | None = None
+    paused: bool = False
+    pending_wins: int = 0
+    pending_micros: int = 0  # their prices
+    unshown: int = 0  # in the period
+    unfinalized: list[str] = []
+    last_close: "LastClose | None" = None
+    fallback: "Fallback | None" = None
+
+
+class LastClose(Struct, frozen=True):
+    """The period that was closed last, which is the one being paid."""
+
+    period: str
+    currency: str
+    unit: Unit
+    revenue_micros: int
+    payout_micros: int
+
+
+class Fallback(Struct, frozen=True):
+    """When learning was last found to lose against the holdout, and its recent lift in profit then."""
+
+    since: int
+    lift: float
 
 
 class SellerHistory(Struct, frozen=True):
@@ -89,13 +116,11 @@ class SellerHistory(Struct, frozen=True):
     mean_cost_micros: int
 
 
-class Snapshot:
-    """It follows a book's exports, so it can answer while that book changes. An unknown seller is a KeyError."""
+class BookView:
+    """Ask it only between steps. An unknown seller is a KeyError."""
 
-    def __init__(self, rules: Rules) -> None:
-        self._book = Book(rules)
-        self._sorted_names: list[str] = []
-        self._newcomers: list[str] = []
+    def __init__(self, book: Book) -> None:
+        self._book = book
 
     def __len__(self) -> int:
         return len(self._book)
@@ -104,20 +129,25 @@ class Snapshot:
         """Also while it is empty, so that it is not taken for None."""
         return True
 
-    def update(self, pieces: Iterable[Piece]) -> None:
-        pieces = list(pieces)
-        for accounts in (piece for piece in pieces if piece.part == ACCOUNTS):
-            self._newcomers += [seller for seller in Texts(accounts.sellers) if seller not in self._book]
-        self._book.mirror(pieces)
-
     def names_after(self, start: str) -> Iterator[str]:
-        """In order. Read them before the next update."""
-        names = self._sorted_names
-        if self._newcomers:
-            names += self._newcomers
-            names.sort()
-            self._newcomers = []
-        return map(names.__getitem__, range(bisect_right(names, start), len(names)))
+        """In order. Read them before the next step."""
+        names = sorted(self._book)
+        return iter(names[bisect_right(names, start) :])
+
+    def model_or_first(self, seller: str) -> SellerModel:
+        """Also of a seller that has not been seen."""
+        return model_of(self._book, seller)
+
+    @property
+    def is_all_paused(self) -> bool:
+        return False
+
+    def paused(self) -> list[str]:
+        """The sellers that were paused by name."""
+        return []
+
+    def pending_wins(self) -> int:
+        return 0
 
     def largest(self, count: int) -> list[tuple[int, str]]:
         """Sellers with their auctions since the first, which unlike revenue compare across currencies."""
@@ -153,9 +183,7 @@ class Snapshot:
     def accounts(self, sellers: list[str]) -> list[SellerAccount]:
         """Those that rest are woken together, and go back to rest."""
         self._book.slots_for(sellers)
-        accounts = list(map(self.account, sellers))
-        self._book.mirror([])
-        return accounts
+        return list(map(self.account, sellers))
 
     def account(self, seller: str) -> SellerAccount:
         book, slot = self._book, self._slot(seller)
@@ -194,6 +222,16 @@ class Snapshot:
         if seller not in self._book:
             raise KeyError(seller)
         return int(self._book.slots_for([seller])[0])
+
+
+class Snapshot(BookView):
+    """It follows a book's exports, so it can answer while that book changes."""
+
+    def __init__(self, rules: Rules) -> None:
+        super().__init__(Book(rules))
+
+    def update(self, pieces: Iterable[Piece]) -> None:
+        self._book.mirror(pieces)
 
 
 def _contract_views(rules: Rules, seller: str, orders: list[Dated], current: str | None) -> list[ContractView]:

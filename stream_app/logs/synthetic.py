@@ -100,7 +100,7 @@ def write_market(market: Market, path: Path, on_progress: Callable[[float], None
 def market_auctions(market: Market) -> "Auctions":
     """What reading the market's lines would give, without the lines. All of it is held in memory."""
     # The engine's modules load the compiler, which writing a file does not need.
-    from stream_app.engine.inputs import AUCTION, UNCHECKED, Auctions
+    from stream_app.engine.inputs import UNCHECKED, Auctions, blank_auctions
     from stream_app.logs.arrow_texts import from_series
     from stream_app.support.texts import Texts
     from stream_app.wire.input.amounts import micros_of
@@ -108,7 +108,7 @@ def market_auctions(market: Market) -> "Auctions":
 
     parts = []
     for block in draw_blocks(market):
-        numbers = np.zeros(len(block.ts), AUCTION)
+        numbers = blank_auctions(len(block.ts))
         numbers["ts"], numbers["cost"], numbers["reserve"] = block.ts, micros_of(block.costs), ABSENT
         numbers["checked_seq"] = UNCHECKED
         bids = Bids(block.bid_counts, from_series(_buyer_names(block)).packed, micros_of(block.prices))

@@ -56,6 +56,9 @@ class Actual(Struct, frozen=True, gc=False):
     revenue_micros: int
     payout_micros: int
     fee_micros: int
+    impressions: int = 0  # of `sold`, those that were billed on an impression
+    unshown: int = 0  # wins that expired
+    pending: int = 0  # wins that began to wait, less those that were shown or expired
 
 
 class Caution(Struct, frozen=True, gc=False):

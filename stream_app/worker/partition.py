@@ -21,7 +21,7 @@ from stream_app.wire.changelog.records import changelog_records
 from stream_app.worker.chores import IdleSellers, StaleWindows
 from stream_app.worker.instruments import Instruments
 from stream_app.worker.progress import Progress
-from stream_app.worker.settling import Home, Trainer, compute, compute_with_training, settle_input
+from stream_app.worker.settling import Home, Trainer, compute, settle_input
 
 log = logging.getLogger(__name__)
 
@@ -122,8 +122,15 @@ class Partition(Owner):
         most_records = min(self._most_records, budget // _LEAST_BYTES_A_RECORD)
         messages = await compute(self._unpacker.peek, most_records, budget // 2)
         self.progress.note_waiting(int(messages.timestamps[0]) if len(messages.offsets) else None)
-        settled = await compute_with_training(
-            settle_input(self._book, messages, self._home, budget, outbox), around.train
+        loop = asyncio.get_running_loop()
+        settled = await compute(
+            settle_input,
+            self._book,
+            messages,
+            self._home,
+            budget,
+            outbox,
+            lambda job: asyncio.run_coroutine_threadsafe(around.train(job), loop),
         )
         with around.instruments.commit_seconds.time():
             await self._commit(producer, outbox, committed, settled.next_offset)

@@ -1,7 +1,7 @@
 """One batch of input records, through the engine, into an outbox. It runs beside the event loop, which stays free."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Generator, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -9,12 +9,12 @@ from typing import Any, TypeVar
 from stream_app.cluster.forwarding import sort_out
 from stream_app.cluster.rejections import rejected_records
 from stream_app.cluster.topics import Topic, Topics
-from stream_app.engine.inputs import SellerOrder
+from stream_app.engine.inputs import Close, Expire, Shrink
 from stream_app.engine.models import steered_models
 from stream_app.engine.outputs import SellerModel, StepResult, Window
 from stream_app.engine.retraining import FittedModels, TrainingJob
 from stream_app.engine.state.book import Book
-from stream_app.engine.step import advance, step
+from stream_app.engine.step import StartFit, step
 from stream_app.kafka.topics import partitions_of_keys
 from stream_app.kafka.transaction import Outbox
 from stream_app.kafka.unpacking import Messages
@@ -26,7 +26,7 @@ from stream_app.wire.output.rejections import Rejected
 from stream_app.wire.output.settlements import settlement_keys, settlement_values
 
 Result = TypeVar("Result")
-Trainer = Callable[[TrainingJob], Awaitable[FittedModels]]
+Trainer = Callable[[TrainingJob], Coroutine[Any, Any, FittedModels]]
 
 # Kernels release the GIL, so one partition's run beside another's Python. More threads would mostly wait for it.
 _THREADS = ThreadPoolExecutor(2, "engine")
@@ -69,21 +69,14 @@ async def compute(function: Callable[..., Result], *arguments: Any) -> Result:
     return await asyncio.get_running_loop().run_in_executor(_THREADS, function, *arguments)
 
 
-async def compute_with_training(steps: Generator[TrainingJob, Any, Result], train: Trainer) -> Result:
-    reached: TrainingJob | Result = await compute(advance, steps, None)
-    while isinstance(reached, TrainingJob):
-        reached = await compute(advance, steps, await train(reached))
-    return reached
-
-
 def settle_input(
-    book: Book, messages: Messages, home: Home, budget: int, outbox: Outbox
-) -> Generator[TrainingJob, FittedModels, Settled]:
+    book: Book, messages: Messages, home: Home, budget: int, outbox: Outbox, start_fit: StartFit
+) -> Settled:
     """As many of the messages as make about `budget` bytes of output."""
     topics, fields = home.topics, book.rules.fields
     decoded = replace(decode(messages.values, messages.timestamps, fields=fields), kafka_times=messages.timestamps)
     own, strays = sort_out(decoded, messages, home.number, topics.input_partitions, fields)
-    outcome = yield from step(book, own, budget)
+    outcome = step(book, own, budget, start_fit)
     done = len(messages.offsets) if outcome.unfinished is None else outcome.unfinished
 
     faults = [each for each in own.all_rejections(outcome) if each[0] < done]
@@ -95,6 +88,8 @@ def settle_input(
     outbox.add_unkeyed(Topic.CONTRIBUTIONS, 0, encode_contributions(outcome.contributions))
     forwarded = strays.send(outbox, done)
     left_out = [why for origin, why in own.left_out if origin < done]
-    own_orders = sum(not isinstance(order, SellerOrder) and order.sellers is not None for _, order in own.orders)
+    own_orders = sum(
+        isinstance(order, Close | Shrink | Expire) and order.sellers is not None for _, order in own.orders
+    )
     next_offset = messages.part(0, done).next_offset
     return Settled(outcome, next_offset, done, forwarded, rejections, left_out, own_orders == len(messages.offsets))

@@ -8,7 +8,7 @@ from stream_app.cluster.restore import rebuilt_book
 from stream_app.engine.periods import DAY_MS
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
-from stream_app.engine.step import step_in_place
+from stream_app.engine.step import step
 from stream_app.kafka.aiokafka_seam import FetchedBatch
 from stream_app.kafka.fetching import Fetch
 from stream_app.kafka.record_batches import record_batches
@@ -47,7 +47,7 @@ def _settled(book: Book, values: list[bytes], latest: dict[bytes, bytes]) -> lis
             [Fetch(0, 0, each.count, [FetchedBatch(None, memoryview(each.sealed(False, -1, -1, -1)))], 0)]
         )
         messages = unpacker.peek(len(values), 1 << 20)
-    outcome = step_in_place(book, decode(messages.values, DAY_MS), budget=1 << 20)
+    outcome = step(book, decode(messages.values, DAY_MS), budget=1 << 20)
     partitions_of_keys(settlement_keys(outcome), 1)
     for keys, stored in map(changelog_records, [*book.export_changes(), Checkpoint(0, 1, len(book)).piece()]):
         latest.update(zip(keys.unpacked(), stored.unpacked(), strict=True))

@@ -8,7 +8,7 @@ import pytest
 
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
-from stream_app.engine.step import step_in_place
+from stream_app.engine.step import step
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.settlements import settlement_values
 from tests.markets import CLOSE, DAY, HOUR, MINUTE, MONDAY, auction, run
@@ -107,7 +107,7 @@ def test_one_fast_clock_moves_no_period_stops_no_training_and_makes_nothing_too_
             Book(Rules(period="day", remembered_ids=10, min_history=5)),
             decode([json.dumps(each).encode() for each in log], MONDAY + 9 * DAY),
         )
-        return step_in_place(book, replace(decoded, kafka_times=np.array(times)))
+        return step(book, replace(decoded, kafka_times=np.array(times)))
 
     times = [MONDAY + 2 * HOUR + n * MINUTE for n in range(1000)]
     log = [auction(n, 2, ts=ts + 23 * HOUR * (n == 100)) for n, ts in enumerate(times)]

@@ -6,7 +6,7 @@ from stream_app.engine import retraining
 from stream_app.engine.inputs import Batch
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
-from stream_app.engine.step import step_in_place
+from stream_app.engine.step import step
 from stream_app.logs.synthetic import Market, market_auctions
 from stream_app.market.quotes import reserve_of
 from tests.market import reference
@@ -97,7 +97,7 @@ def test_a_change_of_currency_starts_the_history_afresh():
 
 def test_training_sellers_in_portions_changes_nothing(monkeypatch):
     def outputs():
-        outcome = step_in_place(Book(Rules()), Batch.of(market_auctions(Market(auctions=3000, sellers=8, days=0.3))))
+        outcome = step(Book(Rules()), Batch.of(market_auctions(Market(auctions=3000, sellers=8, days=0.3))))
         return outcome.settlements.tobytes(), outcome.models
 
     together = outputs()

@@ -4,10 +4,9 @@ from operator import itemgetter
 
 import pytest
 
-from stream_app.engine.retraining import TrainingJob
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
-from stream_app.engine.step import advance, step
+from stream_app.engine.step import step
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.settlements import settlement_values
 from tests.markets import CLOSE, DAY, MONDAY, POLICIES, auction, eventful_market, market, run, settings
@@ -94,7 +93,7 @@ def test_a_budget_only_cuts_the_work_into_more_steps(budget):
     book, values, rejected, steps = Book(Rules(**CONFIG)), [], 0, 0
     while log:
         decoded = decode([json.dumps(each).encode() for each in log[:120]], MONDAY + 99 * DAY)
-        outcome = finished(step(book, decoded, budget))
+        outcome = step(book, decoded, budget)
         values, rejected, steps = (
             values + settlement_values(outcome).unpacked(),
             rejected + len(outcome.rejections),
@@ -104,10 +103,3 @@ def test_a_budget_only_cuts_the_work_into_more_steps(budget):
         log = log[120 if outcome.unfinished is None else outcome.unfinished :]
     assert (values, rejected) == (whole.values, len(whole.rejections))
     assert steps > 3
-
-
-def finished(steps):
-    reached = advance(steps, None)
-    while isinstance(reached, TrainingJob):
-        reached = advance(steps, reached.fit())
-    return reached

@@ -9,7 +9,7 @@ from stream_app.engine.inputs import Batch, Close
 from stream_app.engine.models import as_published, steered_models
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
-from stream_app.engine.step import step_in_place
+from stream_app.engine.step import step
 from stream_app.logs.synthetic import market_auctions
 from stream_app.logs.synthetic_market import Market
 from stream_app.market.quotes import reserve_of
@@ -21,7 +21,7 @@ THREE_DAYS = Market(auctions=6_000, sellers=1, days=3, seed=22, wave=0.3, drift=
 
 
 def settled(auctions, rules=RULES):
-    return step_in_place(Book(rules), Batch.of(auctions, Close()))
+    return step(Book(rules), Batch.of(auctions, Close()))
 
 
 def test_it_gains_where_a_fall_in_bids_makes_the_fitted_policies_lose():
@@ -61,10 +61,10 @@ def test_the_paying_ledger_steers_as_its_shadow_does():
 
 def test_the_latest_published_model_gives_the_next_reserve():
     auctions, book = market_auctions(THREE_DAYS), Book(RULES)
-    latest, mus = step_in_place(book, Batch.of(auctions[:2_000])).models[-1][1], set()
+    latest, mus = step(book, Batch.of(auctions[:2_000])).models[-1][1], set()
     for row in range(2_000, 2_300):
         (latest,) = steered_models(book) or [latest]
-        outcome = step_in_place(book, Batch.of(auctions[row : row + 1]))
+        outcome = step(book, Batch.of(auctions[row : row + 1]))
         latest = outcome.models[-1][1] if outcome.models else latest
         assert reserve_of(as_published(latest), int(auctions.numbers["cost"][row])) == outcome.settlements["reserve"][0]
         mus.add(latest.mu["adaptive"])

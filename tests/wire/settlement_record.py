@@ -2,7 +2,8 @@
 
 from msgspec import Struct
 
-from stream_app.engine.rules import Learning, Unit
+from stream_app.engine.rules import Learning
+from stream_app.market.denomination import Unit
 from stream_app.market.policies import PolicyName
 
 

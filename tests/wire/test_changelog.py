@@ -17,7 +17,7 @@ from stream_app.engine.inputs import Close
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.accounts import SELLER
 from stream_app.engine.state.stores import STORES
-from stream_app.engine.step import step_in_place
+from stream_app.engine.step import step
 from stream_app.market.tally import TALLY_ENTRIES
 from stream_app.support.errors import UnusableState
 from stream_app.wire.changelog.formats import FORMATS, STATE_FORMAT, TALLIES
@@ -48,7 +48,7 @@ def records_of(pieces):
 def settle_and_store(latest, lines, rules=RULES):
     """Restore from `latest`, settle, and write the changes back into it."""
     book, *_ = rebuilt_book(rules, latest)
-    outcome = step_in_place(book, decode(lines, NOW))
+    outcome = step(book, decode(lines, NOW))
     latest |= (written := records_of([*book.export_changes(), Checkpoint(1, 1, len(book)).piece()]))
     for key in [key for key, value in written.items() if not value]:
         del latest[key]

@@ -9,7 +9,7 @@ from stream_app.cluster.topics import Topic
 from stream_app.engine.inputs import Batch
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
-from stream_app.engine.step import step_in_place
+from stream_app.engine.step import step
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.settlements import settlement_values
 from tests.logs.reading import HEADER, as_csv, as_workbook, read
@@ -124,7 +124,7 @@ TABLE_WRITERS = {"csv": lambda records: as_csv(*as_rows(records)), "xlsx": as_sh
 
 
 def check(case, auctions, messages):
-    outcome = step_in_place(Book(Rules(**RULES)), Batch.of(auctions))
+    outcome = step(Book(Rules(**RULES)), Batch.of(auctions))
     settlements = list(map(json.loads, settlement_values(outcome).unpacked()))
     check_outputs(case, settlements, messages + [rejection.message for _, rejection in outcome.rejections])
 

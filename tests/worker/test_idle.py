@@ -5,7 +5,7 @@ import numpy as np
 from stream_app.engine.inputs import Close, Shrink
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
-from stream_app.engine.step import step_in_place
+from stream_app.engine.step import step
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.orders import close_record
 from stream_app.worker.chores import IdleSellers
@@ -16,7 +16,7 @@ MUCH_LATER = MONDAY + 100 * DAY
 
 
 def hear(book, idle, now, *records):
-    idle.heard(step_in_place(book, decode(records, now)).sellers, now)
+    idle.heard(step(book, decode(records, now)).sellers, now)
 
 
 def due(idle, book, now):
@@ -71,6 +71,6 @@ def test_an_order_with_a_wrong_clock_closes_nothing():
 def test_a_closed_seller_is_ordered_shrunk_once_nothing_has_come_from_it_for_long():
     book, idle = listening_since(MUCH_LATER)
     decoded = decode([auction("1"), auction("1", seller="open"), close_record(Close(("s",)))], MUCH_LATER)
-    step_in_place(book, replace(decoded, kafka_times=np.full(3, MUCH_LATER)))
+    step(book, replace(decoded, kafka_times=np.full(3, MUCH_LATER)))
     assert Shrink(("s",)) not in due(idle, book, MUCH_LATER + 199 * DAY)
     assert due(idle, book, MUCH_LATER + 201 * DAY)[-1] == Shrink(("s",))

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stream_app.engine.inputs import (
-    AUCTION,
     FIRST_PRICE,
     SECOND_PRICE,
     UNSTATED_CURRENCY,
     UNSTATED_PRICING,
     Auctions,
+    blank_auctions,
     currency_code,
 )
 from stream_app.market.clearing import top_two
@@ -45,7 +45,7 @@ def with_bids(ids: Texts, sellers: Texts, segments: Texts, arms: Texts, numbers:
 
 
 def to_columns(auctions: Sequence[Auction]) -> Auctions:
-    numbers = np.empty(len(auctions), AUCTION)
+    numbers = blank_auctions(len(auctions))
     numbers["ts"] = [ts if isinstance(ts := auction.ts, int) else epoch_ms(ts) for auction in auctions]
     numbers["cost"], numbers["reserve"] = _optional_micros(auctions, "cost"), _optional_micros(auctions, "reserve")
     numbers["currency"] = [currency_code(each.currency) if each.currency else UNSTATED_CURRENCY for each in auctions]

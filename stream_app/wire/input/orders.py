@@ -40,11 +40,11 @@ def read_order(document: Document, received: int, zone: tzinfo) -> Order | None:
 
 
 def _read_close(document: Document, received: int, zone: tzinfo) -> Close | None:
-    if not document.keys() <= {"type", "format", "sellers", "through", "at"}:
+    if not document.keys() <= {"type", "format", "sellers", "through", "at", "expire"}:
         return None
     through, at = (_read_far_time(document, key, zone) for key in ("through", "at"))
     sellers = None if document.get("sellers") is None else _read_sellers(document)
-    return Close(sellers, through, received if at is None and through is None else at)
+    return Close(sellers, through, received if at is None and through is None else at, document.get("expire") is True)
 
 
 def _read_shrink(document: Document, *_: object) -> Shrink | None:

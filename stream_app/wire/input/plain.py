@@ -9,13 +9,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from stream_app.engine.inputs import (
-    AUCTION,
     FIRST_PRICE,
     SECOND_PRICE,
     UNCHECKED,
     UNSTATED_CURRENCY,
     UNSTATED_PRICING,
     Auctions,
+    blank_auctions,
 )
 from stream_app.market.money import ABSENT
 from stream_app.support.compiled import Bytes, Ints, Record, Records, inlined, kernel
@@ -88,7 +88,7 @@ def _judged(values: Packed, sums: Ints, judge: Judge) -> Records:
 
 
 def _scanned(values: Packed, counting: set[str]) -> tuple[Records, Records, _BidColumns, Ints]:
-    numbers, found = np.empty(values.size, AUCTION), np.empty(values.size, _FOUND)
+    numbers, found = blank_auctions(values.size), np.empty(values.size, _FOUND)
     bids = _BidColumns(*np.empty((3, len(values.data) // _SHORTEST_BID + 1), np.int64))
     origins = _scan_records(values, numbers, found, bids, pack([key.encode() for key in counting]))
     return numbers[: len(origins)], found[: len(origins)], bids, origins
