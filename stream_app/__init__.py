@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 
 from stream_app.support.errors import RevshareError
 
-__all__ = ["Engine", "Results", "RevshareError", "backtest", "quote", "reserve_micros", "settle"]
+__all__ = ["Engine", "Results", "RevshareError", "backtest", "offer", "quote", "reserve_micros", "settle"]
 
 if TYPE_CHECKING:
     from stream_app.api.backtesting import backtest
-    from stream_app.api.quoting import quote, reserve_micros
+    from stream_app.api.quoting import offer, quote, reserve_micros
     from stream_app.api.settling import Engine, Results, settle
 else:
-    _HOMES = {"backtest": "backtesting", "quote": "quoting", "reserve_micros": "quoting"}
+    _HOMES = {"backtest": "backtesting", "offer": "quoting", "quote": "quoting", "reserve_micros": "quoting"}
 
     def __getattr__(name: str) -> object:
         """Loads each name on first use, so that `quote` brings in neither numpy nor the compiler."""

@@ -1,19 +1,21 @@
-"""Quotes and reserves from a published model, with nothing but the standard library."""
+"""Quotes, offers and reserves from a published model, with nothing but the standard library."""
 
 import functools
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from decimal import Decimal
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 from stream_app.market.money import MAX_AMOUNT, as_micros
-from stream_app.market.quotes import Published, Quote, cost_of, quote_for, reserve_of
+from stream_app.market.quotes import Offer, Published, Quote, cost_of, offer_for, quote_for, reserve_of
 from stream_app.support.errors import RevshareError
 
-Cost = float | Decimal | str | None
+Price = float | Decimal | str
+Cost = Price | None
+_Answer = TypeVar("_Answer", Quote, Offer)
 _KNOWN_FORMAT = 1
-_POLICIES = ("naive", "single", "refund", "prefix", "hybrid", "adaptive")
+_POLICIES = ("fixed", "naive", "single", "refund", "prefix", "hybrid", "adaptive")
 
 
 def quote(
@@ -23,13 +25,17 @@ def quote(
 
     `cost` is in the quoted unit. Without it, the contract's cost for the segment applies, or else its default cost.
     """
-    arguments = as_text(id, "id"), _cost(cost), None if segment in (None, "") else as_text(segment, "segment")
-    try:
-        return quote_for(_model(record), *arguments)
-    except (KeyError, IndexError, TypeError, AttributeError) as error:
-        raise _not_a_model(error) from None
-    except UnicodeEncodeError:
-        raise RevshareError(f"id should be Unicode text, not {id!r}") from None
+    return _answer(quote_for, record, as_text(id, "id"), _cost(cost), _segment(segment))
+
+
+def offer(
+    record: Mapping[str, Any] | str | bytes, id: str | int, price: Price, cost: Cost = None, segment: str | None = None
+) -> Offer:
+    """The net amount to bid to the seller, in micros, for an auction that cleared at `price`, and the auction's arm.
+
+    `price` and `cost` are in the quoted unit. The other arguments are those of `quote`, which gives the same arm.
+    """
+    return _answer(offer_for, record, as_text(id, "id"), _micros(price, "price"), _cost(cost), _segment(segment))
 
 
 def reserve_micros(record: Mapping[str, Any] | str | bytes, *, cost: Cost = None) -> int:
@@ -42,6 +48,17 @@ def reserve_micros(record: Mapping[str, Any] | str | bytes, *, cost: Cost = None
         return int(reserve_of(model, cost_of(model, _cost(cost), None)))
     except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise _not_a_model(error) from None
+
+
+def _answer(
+    function: Callable[..., _Answer], record: Mapping[str, Any] | str | bytes, id: str, *arguments: object
+) -> _Answer:
+    try:
+        return function(_model(record), id, *arguments)
+    except (KeyError, IndexError, TypeError, AttributeError) as error:
+        raise _not_a_model(error) from None
+    except UnicodeEncodeError:
+        raise RevshareError(f"id should be Unicode text, not {id!r}") from None
 
 
 def _model(record: Mapping[str, Any] | str | bytes) -> Published:
@@ -81,8 +98,15 @@ def as_text(value: object, name: str) -> str:
     raise RevshareError(f"{name} should be text or an integer, not {value!r}")
 
 
+def _segment(segment: str | None) -> str | None:
+    return None if segment in (None, "") else as_text(segment, "segment")
+
+
 def _cost(cost: Cost) -> int | None:
-    micros = None if cost is None else as_micros(str(cost))
-    if micros is None and cost is not None:
-        raise RevshareError(f"cost should be a number from 0 to {MAX_AMOUNT:,}, not {str(cost)[:80]!r}")
+    return None if cost is None else _micros(cost, "cost")
+
+
+def _micros(amount: Price, name: str) -> int:
+    if (micros := as_micros(str(amount))) is None:
+        raise RevshareError(f"{name} should be a number from 0 to {MAX_AMOUNT:,}, not {str(amount)[:80]!r}")
     return micros

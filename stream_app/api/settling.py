@@ -7,17 +7,18 @@ from typing import Any
 import msgspec
 
 from stream_app.api.arguments import Auctions, Input, read_auctions, read_rules
-from stream_app.api.quoting import Cost, as_text, quote
+from stream_app.api.quoting import Cost, Price, as_text, offer, quote
 from stream_app.engine.exchange import Exchange
-from stream_app.engine.inputs import CLOSE_ALL, Close
+from stream_app.engine.inputs import CLOSE_ALL
 from stream_app.engine.models import as_published, model_of, steered_models
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import step
 from stream_app.engine.windows import totals_since_first
-from stream_app.market.quotes import Published, Quote
+from stream_app.market.quotes import Offer, Published, Quote
 from stream_app.support.errors import RevshareError
-from stream_app.wire.output.orders import close_record
 from stream_app.wire.output.settlements import settlement_values
+
+_AFTER_EVERY_RECORD = 2**62
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,9 +45,12 @@ def settle(auctions: Auctions, config: Mapping[str, Any] | None = None, *, close
     """
     engine = Engine(config)
     given = read_auctions(auctions, engine._rules)
-    if close:
-        given.decoded.orders.append((2**62, CLOSE_ALL))
-    return engine._step(given, with_steering=False)
+    return engine._step(_then_closing(given) if close else given, with_steering=False)
+
+
+def _then_closing(given: Input) -> Input:
+    given.decoded.orders.append((_AFTER_EVERY_RECORD, CLOSE_ALL))
+    return given
 
 
 class Engine:
@@ -59,18 +63,19 @@ class Engine:
 
     def quote(self, seller: str, id: str | int, cost: Cost = None, segment: str | None = None) -> Quote:
         """As `stream_app.quote` gives it from the seller's latest model, also for a seller not seen yet."""
-        seller = as_text(seller, "seller")
-        if seller not in self._published:
-            self._published[seller] = as_published(model_of(self._book, seller))
-        return quote(self._published[seller], id, cost, segment)
+        return quote(self._model_of(seller), id, cost, segment)
+
+    def offer(self, seller: str, id: str | int, price: Price, cost: Cost = None, segment: str | None = None) -> Offer:
+        """As `stream_app.offer` gives it from the seller's latest model, also for a seller not seen yet."""
+        return offer(self._model_of(seller), id, price, cost, segment)
 
     def settle(self, auctions: Auctions) -> Results:
         """Settle auctions and orders in the order given. The results are those of this call alone."""
         return self._step(read_auctions(auctions, self._rules))
 
     def close(self) -> Results:
-        """Close every open period, and pay the refunds."""
-        return self.settle([close_record(Close())])
+        """End all waiting for impressions and auctions, close every open period, and pay the refunds."""
+        return self._step(_then_closing(read_auctions([], self._rules)))
 
     def lift(self, seller: str | None = None, *, currency: str | None = None) -> dict[str, Any] | None:
         """The measured lift since the first auction, of a seller or of the exchange. None with no holdout.
@@ -89,6 +94,12 @@ class Engine:
             raise RevshareError("the exchange has holdouts in several currencies; choose one with currency=")
         lift: dict[str, Any] | None = msgspec.to_builtins(lifts[0]) if lifts else None
         return lift
+
+    def _model_of(self, seller: str) -> Published:
+        seller = as_text(seller, "seller")
+        if seller not in self._published:
+            self._published[seller] = as_published(model_of(self._book, seller))
+        return self._published[seller]
 
     def _step(self, given: Input, with_steering: bool = True) -> Results:
         outcome = step(self._book, given.decoded)
