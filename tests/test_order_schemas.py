@@ -12,6 +12,12 @@ from tests.test_schemas import SCHEMAS, is_valid
 
 (SALE,) = run([auction(1, 2)]).settlements
 CHANGE = contract("c", "2026-02-01")
+UNSHOWN = SALE | {"sold": False, "unshown": True, "won_by": "dsp-1", "won_price_micros": 5}
+FINALIZE = {"type": "finalize", "period": "2026-01", "ts": MONDAY}
+
+
+def decoded(record):
+    return decode([json.dumps(record).encode()], MONDAY)
 
 
 @pytest.mark.parametrize(
@@ -32,11 +38,78 @@ CHANGE = contract("c", "2026-02-01")
         (CHANGE | {"alpha": 1}, False),
         (CHANGE | {"alfa": 0.1}, False),
         (CHANGE | {"from": None}, False),
+        (CHANGE | {"holdout": 0.99, "bill_on": "impression", "impression_within": "90s", "payee": None}, True),
+        (CLOSE | {"expire": "yes"}, False),
+        (order("adjustment", "j", amount=10**9, unit="micros", period="2026-01"), True),
+        (order("adjustment", "j", amount=1, unit="pence"), False),
+        ({"type": "shrink", "sellers": ["a"]}, True),
+        ({"type": "shrink"}, False),
+        ({"type": "expire", "sellers": ["a"], "through": MONDAY}, True),
+        ({"type": "expire", "sellers": ["a"]}, False),
+        (FINALIZE, True),
+        (FINALIZE | {"period": "2026-W02", "sellers": ["a"]}, True),
+        (FINALIZE | {"period": "January"}, False),
+        (FINALIZE | {"seller": "a"}, False),
+        (order("pause", "p"), True),
+        (order("resume", "p", all=True), False),
+        ({"type": "resume", "all": True, "ts": MONDAY}, True),
+        ({"type": "pause", "id": "p", "ts": MONDAY}, False),
+        (order("reset_clock", "k"), True),
+        (order("reset_clock", "k", to=1), False),
+        (order("late_impression", SALE["id"], win=UNSHOWN), True),
+        (order("late_impression", SALE["id"], win=SALE), False),
     ],
 )
 def test_each_orders_schema_agrees_with_the_worker(record, accepted):
-    is_taken = bool(decode([json.dumps(record).encode()], MONDAY).orders)
-    assert is_valid(f"{record['type']}-order", record) == is_taken == accepted
+    schema = f"{record['type'].replace('resume', 'pause')}-order"
+    assert is_valid(schema, record) == bool(decoded(record).orders) == accepted
+
+
+@pytest.mark.parametrize(
+    ("stated", "read"),
+    [
+        ({"amount": -50, "unit": "cents"}, (-500_000, "each", None)),
+        ({"amount": "12500000", "unit": "Micros"}, (12_500_000, None, None)),
+        ({"amount": 12_500, "unit": "CPM"}, (12_500_000_000, "cpm", None)),
+        ({"amount": "12.5", "cur": "eur"}, (12_500_000, None, "EUR")),
+        ({"amount": 1, "ad_unit": "top", "credit_note": "7", "scale": None, "test": False}, (1_000_000, None, None)),
+    ],
+)
+def test_an_adjustment_is_read_in_the_unit_and_currency_that_it_states(stated, read):
+    ((_, adjustment),) = decoded(order("adjustment", "j", **stated)).orders
+    assert (adjustment.amount, adjustment.unit, adjustment.currency) == read
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        {"amount_cents": 7},
+        {"amountUnit": "cents"},
+        {"currency_code": "EUR"},
+        {"scale": 2},
+        {"direction": "debit"},
+        {"percent": 50},
+        {"refund_amount": 0.5},
+        {"is_test": True},
+        {"status": "cancelled"},
+    ],
+)
+def test_an_order_that_moves_money_is_refused_for_a_key_that_may_change_the_amount(extra):
+    for record in (order("adjustment", "j", amount=1), reversal(SALE)):
+        ((_, rejection),) = decoded(record | extra).rejections
+        assert rejection.message.startswith(next(iter(extra)))
+
+
+def test_a_reversal_may_restate_its_sales_amount_but_not_a_part_of_it():
+    assert decoded(reversal(SALE) | {"amount_micros": -SALE["price_micros"], "currency": "USD"}).orders
+    assert "adjustment" in decoded(reversal(SALE) | {"amount": 0.000001}).rejections[0][1].message
+    assert decoded(reversal(SALE) | {"cur": "EUR"}).rejections
+
+
+@pytest.mark.parametrize("kind", ["expire", "finalize", "pause", "resume", "reset_clock", "late_impression"])
+def test_an_auction_that_merely_has_an_orders_type_is_still_an_auction(kind):
+    for record in (auction(1, 2), {"id": "1", "seller": "s", "ts": MONDAY, "top_bid": 2, "second_bid": 1}):
+        assert len(decoded(record | {"type": kind}).auctions) == 1
 
 
 def test_the_contract_schema_has_every_term():
