@@ -1,19 +1,39 @@
-"""The settings that say where and how revshare runs. None of them changes what is paid."""
+"""The settings that say where and how revshare runs.
 
+Those that bear on money, such as `idle_close_after`, act only through orders that a worker writes to the input.
+`orders_topic` is the exception: it decides which orders count, so it is part of the workers' fingerprint.
+"""
+
+import re
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from stream_app.kafka.clients import Cluster
+from stream_app.support.errors import RevshareError
 from stream_app.support.processes import LOOPBACK
+from stream_app.support.secrets import read_secret
 from stream_app.support.settings import Duration, duration_ms
+
+REGISTRY_PASSWORD = "REVSHARE_SCHEMA_REGISTRY_PASSWORD"
+
+
+def _registry_url(text: str) -> str:
+    if not re.fullmatch(r"https?://[^\s/@?#]+(/[^\s?#]*)?", text):
+        raise ValueError('should be an address such as "https://registry.example:8081", with no user or password in it')
+    return text.rstrip("/")
 
 
 class Deployment(Cluster):
     # For topics that revshare creates. Unless set, the replication is 3, or as many as there are brokers.
     partitions: int = Field(4, ge=1, le=10_000)
     replication: int | None = Field(None, ge=1)
+    orders_topic: bool = False
+
+    schema_registry: Annotated[str, AfterValidator(_registry_url)] | None = None
+    schema_registry_username: str | None = None
+    schema_registry_password_file: Path | None = None
 
     session_timeout: Duration = duration_ms("8s")
     idle_close_after: Duration = duration_ms("10m")
@@ -25,3 +45,16 @@ class Deployment(Cluster):
     web_port: int | None = Field(None, ge=0, lt=2**16)  # unless set, 6066 or else any free port
     web_advertised_host: str | None = None
     web_token_file: Path | None = None
+
+    def registry_login(self) -> tuple[str, str] | None:
+        """The user and password for the schema registry, if it has any."""
+        username = self.schema_registry_username
+        password = read_secret(REGISTRY_PASSWORD, self.schema_registry_password_file)
+        if username and password:
+            return username, password
+        if username or password:
+            raise RevshareError(
+                f"a login to the schema registry needs schema_registry_username, and either {REGISTRY_PASSWORD} or "
+                "schema_registry_password_file"
+            )
+        return None

@@ -9,7 +9,7 @@ from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.topics import TABLE_CHANGELOGS, Topic, Topics
 from stream_app.engine.outputs import SellerModel
 from stream_app.engine.retraining import FittedModels, TrainingJob
-from stream_app.engine.views import SellerAccount, SellerHistory, Snapshot
+from stream_app.engine.views import BookView, SellerAccount, SellerHistory, Snapshot
 from stream_app.kafka.clients import connection_options
 from stream_app.kafka.faust_seam import SeamedApp, ViewTable, WholeFetches
 from stream_app.kafka.topics import partition_of
@@ -92,25 +92,25 @@ class FaustTables(NamedTuple):
 
 
 def add_tables(app: SeamedApp, topics: Topics, partitions: Mapping[int, Partition]) -> FaustTables:
-    def table(name: str, read: Callable[[Snapshot, str], object]) -> Any:
+    def table(name: str, read: Callable[[BookView, str], object]) -> Any:
         changelog = app.topic(topics.cluster.topic(TABLE_CHANGELOGS[name]), acks=False)
         view = _Committed(partitions, topics.input_partitions, read)
         return app.tables.add(ViewTable(app, view, name=name, changelog_topic=changelog, beacon=app.tables.beacon))
 
     return FaustTables(
-        table("accounts", Snapshot.account), table("history", Snapshot.history), table("reserves", Snapshot.model)
+        table("accounts", BookView.account), table("history", BookView.history), table("reserves", BookView.model)
     )
 
 
 class _Committed(Mapping[str, Row], Generic[Row]):
-    def __init__(self, partitions: Mapping[int, Partition], count: int, read: Callable[[Snapshot, str], Row]) -> None:
+    def __init__(self, partitions: Mapping[int, Partition], count: int, read: Callable[[BookView, str], Row]) -> None:
         self._partitions, self._count, self._read = partitions, count, read
 
     def __getitem__(self, seller: str) -> Row:
         partition = self._partitions.get(partition_of(seller, self._count))
         if not partition or not partition.committed:
             raise KeyError(seller)
-        return self._read(partition.committed, seller)
+        return self._read(partition.view or partition.committed, seller)
 
     def __iter__(self) -> Iterator[str]:
         return (seller for snapshot in self._snapshots() for seller in snapshot.names_after(""))

@@ -3,15 +3,16 @@
 import asyncio
 import logging
 import time
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from stream_app.cluster.restore import restore_book
 from stream_app.cluster.topics import Accepted, Topic, Topics, changelog_of
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.pieces import Piece
-from stream_app.engine.views import Snapshot
+from stream_app.engine.views import BookView, Snapshot
 from stream_app.kafka.fetching import Demands, Fetch, Inbox
 from stream_app.kafka.owner import Cause, Owner
 from stream_app.kafka.transaction import Outbox, commit
@@ -30,6 +31,12 @@ _CHORES_SECONDS = 1.0
 _LAG_IS_KNOWN_FOR_SECONDS = 5
 _LEAST_BYTES_A_RECORD, _BYTES_A_WINDOW = 600, 20_000  # of the allowance: a window takes far less, but can wait
 _LARGE_BATCH_RECORDS = 2000
+
+Answer = TypeVar("Answer")
+
+
+class NotServing(Exception):
+    """The partition is being restored, has moved to another worker, or cannot commit what a reader saw."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,22 @@ class Partition(Owner):
         self.committed: Snapshot | None = None
         self.progress = Progress(surroundings.topics.cluster.stalled_after / 1000)
         self._most_records = 2**31
+        self.view: BookView | None = None
+
+    @property
+    def is_restored(self) -> bool:
+        return self.committed is not None
+
+    async def read(self, question: Callable[[BookView], Answer]) -> Answer:
+        """Asks between two steps, and returns once all that the question saw is committed."""
+        async with self._working:
+            if not self.is_restored:
+                raise NotServing(self.number)
+            self.view = BookView(self._book)
+            try:
+                return question(self.view)
+            finally:
+                self.view = None
 
     @property
     def stall(self) -> Cause | None:

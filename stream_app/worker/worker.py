@@ -75,6 +75,11 @@ class Worker:
         return dict(address.partition("/#")[::2] for address in self._assignments) | {self.url: self._fingerprint}
 
     @property
+    def serving(self) -> dict[int, Partition]:
+        """Those that can be read. There are none while it is out of touch, as another worker may have taken over."""
+        return {number: each for number, each in self.partitions.items() if each.is_restored} if self.is_current else {}
+
+    @property
     def snapshots(self) -> dict[int, Snapshot]:
         """By partition. There are none while it is out of touch, since another worker may already have taken over."""
         partitions = self.partitions.values() if self.is_current else ()
