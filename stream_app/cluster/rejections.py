@@ -14,6 +14,8 @@ def rejected_records(
         (why, TopicPosition(topic, number, int(messages.offsets[at])), messages.values.at(at)) for at, why in faults
     )
     return [
-        msgspec.structs.replace(record, size=int(messages.sizes[at]), received=int(messages.timestamps[at]))
-        for record, (at, _) in zip(records, faults, strict=True)
+        msgspec.structs.replace(
+            record, size=record.size if why.original else int(messages.sizes[at]), received=int(messages.timestamps[at])
+        )
+        for record, (at, why) in zip(records, faults, strict=True)
     ]

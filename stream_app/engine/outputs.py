@@ -195,6 +195,7 @@ class SellerModel(Published, frozen=True, kw_only=True):
     outcomes: FloorModel | None = None
     offers: OfferModel | None = None
     paused: bool = False
+    as_single: bool = False  # offers spend the bank, so reserves are set as `single` sets them
 
 
 class Window(Published, frozen=True, kw_only=True):
@@ -231,6 +232,7 @@ class StepResult:
     rejections: list[tuple[int, Rejection]] = field(default_factory=list)
     models: list[tuple[int, SellerModel]] = field(default_factory=list)
     windows: list[tuple[int, Window]] = field(default_factory=list)
+    cautions: list[tuple[int, str, Caution]] = field(default_factory=list)  # a record, its seller, and the doubt
     contributions: Tallies = field(default_factory=dict)
     unfinished: int | None = None  # the first record that the budget left undone, or half done
 

@@ -27,10 +27,11 @@ class Reason(StrEnum):
 
 
 class Rejection(Exception):
-    """`message` names the field."""
+    """`message` names the field. `original` is for an impression that had waited: its own record is long past."""
 
-    def __init__(self, reason: Reason, message: str) -> None:
-        super().__init__(reason, message)
+    def __init__(self, reason: Reason, message: str, original: bytes | None = None) -> None:
+        super().__init__(reason, message, original)
+        self.original = original
         self.reason = reason
         self.message = message
 

@@ -120,6 +120,7 @@ class Rules(Section):
     time_zone: Annotated[str, AfterValidator(_time_zone)] = "UTC"
     require_contract: bool = Field(False, strict=True)
     retrain_every: Duration = duration_ms("1h")
+    training_delay: Duration | None = None
     history: Duration = duration_ms("24h")
     min_history: int = Field(50, ge=1, strict=True)
     # The upper limit keeps a sum of that many bids within 64 bits, and a model within one Kafka record.
@@ -127,6 +128,7 @@ class Rules(Section):
     remembered_ids: int = Field(100_000, ge=1, le=100_000_000, strict=True)
     remembered_for: Duration = duration_ms("10m")
     too_old: Literal["reject", "settle"] = "reject"
+    max_pending_bytes: int = Field(2**28, ge=1000, le=2**30, strict=True)
     untimed: Literal["reject", "settle"] = "reject"
     unsold: Literal["publish", "count"] = "publish"
     final: Literal["at_close", "manual"] = "at_close"

@@ -8,8 +8,9 @@ from typing import Any, Literal
 import numpy as np
 from msgspec import Struct
 
-from stream_app.engine.billing import shown_sums
+from stream_app.engine.billing import periods_to_close, shown_sums
 from stream_app.engine.contracts import Dated, orders_of
+from stream_app.engine.inputs import Close
 from stream_app.engine.models import model_of, seller_models
 from stream_app.engine.outputs import SellerModel
 from stream_app.engine.rules import Contract, Learning, Rules
@@ -122,8 +123,20 @@ class BookView:
     def __init__(self, book: Book) -> None:
         self._book = book
 
+    @classmethod
+    def of_stored(cls, rules: Rules, pieces: Iterable[Piece]) -> "BookView":
+        """For tools that read a changelog. The pieces need not hold the rings."""
+        (book := Book(rules)).mirror(pieces)
+        return cls(book)
+
     def __len__(self) -> int:
         return len(self._book)
+
+    def __contains__(self, seller: object) -> bool:
+        return seller in self._book
+
+    def closed_by(self, order: Close) -> list[str]:
+        return periods_to_close(self._book, order)
 
     def __bool__(self) -> bool:
         """Also while it is empty, so that it is not taken for None."""

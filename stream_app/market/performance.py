@@ -62,7 +62,17 @@ class Actual(Struct, frozen=True, gc=False):
 
 
 class Caution(Struct, frozen=True, gc=False):
-    code: Literal["floors_hide_bids", "first_price", "holdout_share", "no_arms", "fallback"]
+    code: Literal[
+        "floors_hide_bids",
+        "first_price",
+        "holdout_share",
+        "no_arms",
+        "fallback",
+        "unit_assumed",
+        "currency_assumed",
+        "unknown_arm",
+        "untimed",
+    ]
     message: str
 
 

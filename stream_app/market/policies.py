@@ -6,9 +6,10 @@ from stream_app.market.curve import best_reserve, best_revenue_reserve
 from stream_app.market.money import Amount, capped_reserve, effective_cost, grossed_up
 from stream_app.support.compiled import Ints, inlined
 
-PolicyName = Literal["naive", "single", "refund", "prefix", "hybrid", "adaptive"]
-POLICIES: tuple[PolicyName, ...] = get_args(PolicyName)
-NAIVE, SINGLE, REFUND, PREFIX, HYBRID, ADAPTIVE = range(len(POLICIES))
+PolicyName = Literal["naive", "single", "refund", "prefix", "hybrid", "adaptive", "fixed"]
+CONTRACT_POLICIES: tuple[PolicyName, ...] = get_args(PolicyName)
+NAIVE, SINGLE, REFUND, PREFIX, HYBRID, ADAPTIVE, FIXED = range(len(CONTRACT_POLICIES))
+POLICIES = CONTRACT_POLICIES[:FIXED]  # those that learn, each of which has a shadow
 POLICY_COUNT = len(POLICIES)
 
 
@@ -23,7 +24,7 @@ class Model(NamedTuple):
 
 @inlined
 def reserve_for(policy: int, model: Model, cost: int, mu: int, alpha: int) -> int:
-    if len(model.curve) == 0:
+    if len(model.curve) == 0 or policy == FIXED:
         return grossed_up(cost, alpha)
     if policy == NAIVE:
         return best_revenue_reserve(model.revenue_peaks, grossed_up(cost, alpha))

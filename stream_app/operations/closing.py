@@ -6,10 +6,9 @@ from stream_app.books.settlements.accounts import stored_state
 from stream_app.books.settlements.records import CloseEntry, read_entry
 from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.topics import Topic, provision
-from stream_app.engine.billing import periods_to_close
 from stream_app.engine.inputs import Close
 from stream_app.engine.rules import Rules
-from stream_app.engine.state.book import Book
+from stream_app.engine.views import BookView
 from stream_app.kafka.clients import open_producer
 from stream_app.operations.answers import answered
 from stream_app.operations.sending import Sender
@@ -19,8 +18,7 @@ async def sellers_closed_by(deployment: Deployment, rules: Rules, order: Close) 
     """As the stored accounts stand now."""
     sellers: set[str] = set()
     for pieces in await stored_state(deployment):
-        (book := Book(rules)).mirror(pieces)
-        sellers.update(periods_to_close(book, order))
+        sellers.update(BookView.of_stored(rules, pieces).closed_by(order))
     return sellers
 
 

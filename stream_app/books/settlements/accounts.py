@@ -8,7 +8,7 @@ from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.topics import Topic
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.pieces import Piece
-from stream_app.engine.views import SellerAccount, Snapshot
+from stream_app.engine.views import BookView, SellerAccount
 from stream_app.kafka.reading import MissingTopic, read_to_end
 from stream_app.support.errors import RevshareError, UnusableState
 from stream_app.wire.changelog.formats import FORMATS, STATE_FORMAT
@@ -51,5 +51,5 @@ async def stored_accounts(deployment: Deployment, rules: Rules) -> dict[str, Sel
 
 
 def _accounts_in(pieces: list[Piece], rules: Rules) -> list[SellerAccount]:
-    (snapshot := Snapshot(rules)).update(pieces)
-    return snapshot.accounts(list(snapshot.names_after("")))
+    view = BookView.of_stored(rules, pieces)
+    return view.accounts(list(view.names_after("")))

@@ -17,7 +17,7 @@ from stream_app.engine.rules import Contract
 from stream_app.engine.state.accounts import CONTRACT_FIELDS
 from stream_app.engine.state.stores import text_rows
 from stream_app.market.money import ALPHA_ONE, MICROS
-from stream_app.market.policies import POLICIES
+from stream_app.market.policies import CONTRACT_POLICIES
 from stream_app.support.compiled import Ints
 from stream_app.support.texts import Texts
 
@@ -35,7 +35,7 @@ class Terms:
         others = json.loads(text or b"{}")
         time_zone, order = others.pop("time_zone", "UTC"), others.pop("order", None)
         contract = Contract(
-            policy=POLICIES[policy],
+            policy=CONTRACT_POLICIES[policy],
             alpha=Decimal(alpha) / ALPHA_ONE,
             currency=currency_name(currency),
             default_cost=Decimal(default_cost) / MICROS,
@@ -82,7 +82,9 @@ def stored_form(contract: Contract, time_zone: str, order: str | None) -> tuple[
     others = contract.model_dump(mode="json", exclude=set(CONTRACT_FIELDS), exclude_defaults=True)
     others |= ({"time_zone": time_zone} if time_zone != "UTC" else {}) | ({"order": order} if order else {})
     text = msgspec.json.encode(others) if others else b""
-    return (POLICIES.index(contract.policy), alpha, currency_code(contract.currency), default_cost), text_rows(text)
+    return (CONTRACT_POLICIES.index(contract.policy), alpha, currency_code(contract.currency), default_cost), text_rows(
+        text
+    )
 
 
 def segment_costs(contract: Contract) -> Ints:

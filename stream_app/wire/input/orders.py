@@ -32,7 +32,7 @@ from stream_app.engine.rules import Contract
 from stream_app.market.denomination import Unit
 from stream_app.market.money import ABSENT, ALPHA_ONE, MAX_AMOUNT, MICROS
 from stream_app.market.outcomes.floors import ARMS, HOLDOUT
-from stream_app.market.policies import POLICIES
+from stream_app.market.policies import CONTRACT_POLICIES
 from stream_app.support.settings import problem_in
 from stream_app.wire.input.amounts import read_micros, read_signed_micros
 from stream_app.wire.input.fields import (
@@ -203,7 +203,7 @@ def _read_reversal(document: Document, received: int, zone: tzinfo) -> Reversal:
         raise Rejection(
             Reason.INVALID_AMOUNT, "sale.price_micros is not the payout plus the fee, so the sale was altered"
         )
-    if (policy := required(sale, "policy", "sale.")) not in POLICIES:
+    if (policy := required(sale, "policy", "sale.")) not in CONTRACT_POLICIES:
         raise Rejection(Reason.INVALID_FIELD, f"sale.policy should be a policy, not {quoted(policy)}")
     currency = read_currency(required(sale, "currency", "sale."), "sale.currency") or ""
     if (stated := _read_stated_currency(document)) not in (None, currency):
@@ -215,7 +215,7 @@ def _read_reversal(document: Document, received: int, zone: tzinfo) -> Reversal:
         id=id,
         seq=_read_whole(sale, "seq", 2**62, 1, "sale."),
         period=period,
-        policy=POLICIES.index(policy),
+        policy=CONTRACT_POLICIES.index(policy),
         alpha=_read_fraction(sale, "alpha", ALPHA_ONE - 1),
         currency=currency,
         unit=label_of(sale.get("unit")) or None,

@@ -40,6 +40,7 @@ def rejected(faults: Iterable[tuple[Rejection, TopicPosition | FilePosition, byt
     """A request can have a thousand rejected impressions, so only its first rejection carries all of a large record."""
     previous = None
     for rejection, source, value in faults:
+        value = rejection.original or value
         original, kept = value or b"", _PREVIEW_BYTES if (source, value) == previous else _KEPT_BYTES
         yield Rejected(
             reason=rejection.reason,
