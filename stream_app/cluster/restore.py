@@ -11,7 +11,6 @@ from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.topics import TABLE_CHANGELOGS, Accepted, Topic, Topics, partitions_changed, topic_replaced
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
-from stream_app.engine.views import Snapshot
 from stream_app.kafka.aiokafka_seam import whole_batches
 from stream_app.kafka.clients import Cluster, open_consumer
 from stream_app.kafka.reading import fetch_until, group_offsets, log_bounds
@@ -25,7 +24,6 @@ class Restored(NamedTuple):
     """`checkpoint` is where to go on from. It has yet to be stored unless `is_stored`."""
 
     book: Book
-    snapshot: Snapshot
     checkpoint: Checkpoint
     is_stored: bool
 
@@ -43,7 +41,7 @@ async def restore_book(topics: Topics, rules: Rules, number: int, accepted: Acce
         raise UnusableState(f"the state is half moved; run revshare repartition {known.moving_to} again")
     if known and known.partition_count != count:
         raise partitions_changed(deployment, count, known.partition_count)
-    book, snapshot, stored = await whole_book(rules, number, latest)
+    book, stored = await whole_book(rules, number, latest)
     is_new_input = is_replaced(topics, Topic.AUCTIONS, stored.input_id if stored else 0, accepted.input)
     is_replaced(topics, Topic.SETTLEMENTS, stored.settlements_id if stored and len(book) else 0, accepted.settlements)
     source = topics.partition(Topic.AUCTIONS, number)
@@ -53,12 +51,10 @@ async def restore_book(topics: Topics, rules: Rules, number: int, accepted: Acce
         offset = await resume_offset(deployment, source, stored, accepted.input)
     ids = (topics.described[topic].id for topic in (Topic.AUCTIONS, Topic.SETTLEMENTS))
     checkpoint = Checkpoint(offset, count, len(book), stored.first_partition_count if stored else count, 0, *ids)
-    return Restored(book, snapshot, checkpoint, checkpoint == stored)
+    return Restored(book, checkpoint, checkpoint == stored)
 
 
-async def whole_book(
-    rules: Rules, number: int, latest: Mapping[bytes, bytes]
-) -> tuple[Book, Snapshot, Checkpoint | None]:
+async def whole_book(rules: Rules, number: int, latest: Mapping[bytes, bytes]) -> tuple[Book, Checkpoint | None]:
     try:
         return await asyncio.to_thread(rebuilt_book, rules, latest)
     except UnusableState as error:
@@ -74,11 +70,10 @@ def is_replaced(topics: Topics, topic: Topic, stored_id: int, is_accepted: bool)
     return True
 
 
-def rebuilt_book(rules: Rules, latest: Mapping[bytes, bytes]) -> tuple[Book, Snapshot, Checkpoint | None]:
-    (pieces, checkpoint), book, snapshot = stored_pieces(latest), Book(rules), Snapshot(rules)
+def rebuilt_book(rules: Rules, latest: Mapping[bytes, bytes]) -> tuple[Book, Checkpoint | None]:
+    (pieces, checkpoint), book = stored_pieces(latest), Book(rules)
     book.adopt(pieces)
-    snapshot.update(pieces)
-    return book, snapshot, checkpoint
+    return book, checkpoint
 
 
 async def latest_values(deployment: Cluster, partitions: list[TopicPartition]) -> dict[bytes, bytes]:

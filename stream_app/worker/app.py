@@ -9,7 +9,7 @@ from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.topics import TABLE_CHANGELOGS, Topic, Topics
 from stream_app.engine.outputs import SellerModel
 from stream_app.engine.retraining import FittedModels, TrainingJob
-from stream_app.engine.views import BookView, SellerAccount, SellerHistory, Snapshot
+from stream_app.engine.views import BookView, SellerAccount, SellerHistory
 from stream_app.kafka.clients import connection_options
 from stream_app.kafka.faust_seam import SeamedApp, ViewTable, WholeFetches
 from stream_app.kafka.topics import partition_of
@@ -118,5 +118,5 @@ class _Committed(Mapping[str, Row], Generic[Row]):
     def __len__(self) -> int:
         return sum(map(len, self._snapshots()))
 
-    def _snapshots(self) -> list[Snapshot]:
+    def _snapshots(self) -> list[BookView]:
         return [partition.committed for partition in self._partitions.values() if partition.committed]

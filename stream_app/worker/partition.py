@@ -11,8 +11,7 @@ from typing import Any, TypeVar
 from stream_app.cluster.restore import restore_book
 from stream_app.cluster.topics import Accepted, Topic, Topics, changelog_of
 from stream_app.engine.rules import Rules
-from stream_app.engine.state.pieces import Piece
-from stream_app.engine.views import BookView, Snapshot
+from stream_app.engine.views import BookView
 from stream_app.kafka.fetching import Demands, Fetch, Inbox
 from stream_app.kafka.owner import Cause, Owner
 from stream_app.kafka.transaction import Outbox, commit
@@ -58,7 +57,7 @@ class Partition(Owner):
     def __init__(self, number: int, surroundings: Surroundings) -> None:
         super().__init__(surroundings.topics.cluster, number, f"partition {number}")
         self.number, self._around = number, surroundings
-        self.committed: Snapshot | None = None
+        self.committed: BookView | None = None
         self.progress = Progress(surroundings.topics.cluster.stalled_after / 1000)
         self._most_records = 2**31
         self.view: BookView | None = None
@@ -98,7 +97,7 @@ class Partition(Owner):
 
     async def restore(self, producer: Any) -> None:
         around, deployment, started = self._around, self._around.topics.cluster, time.monotonic()
-        self._book, committed, self._checkpoint, is_stored = await restore_book(
+        self._book, self._checkpoint, is_stored = await restore_book(
             around.topics, around.rules, self.number, around.accepted
         )
         offset = self._checkpoint.next_offset
@@ -109,11 +108,11 @@ class Partition(Owner):
             StaleWindows(),
         )
         if not is_stored:  # so that a topic which is replaced, or input which retention removes, is missed from now on
-            await self._commit(producer, Outbox(around.topics), committed, offset)
+            await self._commit(producer, Outbox(around.topics), offset)
         self.progress.note_offset(offset)
-        self.committed = committed
+        self.committed = BookView(self._book)
         around.instruments.restore_seconds.observe(seconds := time.monotonic() - started)
-        log.info("Restored %s in %.1f s: %d sellers, next offset %d", self.name, seconds, len(committed), offset)
+        log.info("Restored %s in %.1f s: %d sellers, next offset %d", self.name, seconds, len(self._book), offset)
 
     async def work(self, producer: Any) -> None:
         try:
@@ -140,8 +139,7 @@ class Partition(Owner):
             self.committed = None
 
     async def _settle(self, producer: Any, outbox: Outbox) -> None:
-        around, committed, budget = self._around, self.committed, self._allowance.bytes
-        assert committed
+        around, budget = self._around, self._allowance.bytes
         most_records = min(self._most_records, budget // _LEAST_BYTES_A_RECORD)
         messages = await compute(self._unpacker.peek, most_records, budget // 2)
         self.progress.note_waiting(int(messages.timestamps[0]) if len(messages.offsets) else None)
@@ -156,7 +154,7 @@ class Partition(Owner):
             lambda job: asyncio.run_coroutine_threadsafe(around.train(job), loop),
         )
         with around.instruments.commit_seconds.time():
-            await self._commit(producer, outbox, committed, settled.next_offset)
+            await self._commit(producer, outbox, settled.next_offset)
         self._unpacker.pass_to(settled.next_offset)
         self.failure = None
         self.progress.note_commit(settled.next_offset)
@@ -167,20 +165,18 @@ class Partition(Owner):
         if not settled.only_own_orders:
             self._idle.heard(settled.outcome.sellers, now_ms())
 
-    async def _commit(self, producer: Any, outbox: Outbox, committed: Snapshot, next_offset: int) -> None:
-        """The outputs, the state and the input's position go in one transaction. Only then do the tables change."""
-        changes = await compute(self._add_changes, outbox, next_offset)
+    async def _commit(self, producer: Any, outbox: Outbox, next_offset: int) -> None:
+        """The outputs, the state and the input's position go in one transaction."""
+        await compute(self._add_changes, outbox, next_offset)
         offsets = {self._around.topics.partition(Topic.AUCTIONS, self.number): next_offset}
         with self._allowance.spending(outbox.size):
             await commit(producer, outbox, self._cluster.topic_prefix, offsets)
-        committed.update(changes)
 
-    def _add_changes(self, outbox: Outbox, next_offset: int) -> list[Piece]:
+    def _add_changes(self, outbox: Outbox, next_offset: int) -> None:
         changes = self._book.export_changes()
         checkpoint = self._checkpoint._replace(next_offset=next_offset, seller_count=len(self._book))
         for piece in (*changes, checkpoint.piece()):
             outbox.add(changelog_of(piece.part), self.number, *changelog_records(piece))
-        return changes
 
     def _add_chores(self, outbox: Outbox) -> None:
         windows = self._stale.next_turn(self._book, 1 + self._allowance.bytes // _BYTES_A_WINDOW)

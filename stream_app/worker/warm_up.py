@@ -9,6 +9,7 @@ from stream_app.engine.periods import DAY_MS
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import step
+from stream_app.engine.views import BookView
 from stream_app.kafka.aiokafka_seam import FetchedBatch
 from stream_app.kafka.fetching import Fetch
 from stream_app.kafka.record_batches import record_batches
@@ -35,7 +36,8 @@ def warm_up() -> None:
         {"type": "shrink", "sellers": ["s"]},
     ]
     _settled(book, list(map(msgspec.json.encode, orders)), latest)
-    rebuilt_book(rules, {key: value for key, value in latest.items() if value})[1].accounts(["s", "o"])
+    book, _ = rebuilt_book(rules, {key: value for key, value in latest.items() if value})
+    BookView(book).accounts(["s", "o"])
 
 
 def _settled(book: Book, values: list[bytes], latest: dict[bytes, bytes]) -> list[dict[str, Any]]:

@@ -11,7 +11,7 @@ from faust.types import TP
 from stream_app.cluster.topics import Accepted, Topic, Topics
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.rules import Rules
-from stream_app.engine.views import Snapshot
+from stream_app.engine.views import BookView
 from stream_app.kafka.owner import Owner
 from stream_app.support.memory import give_back_memory
 from stream_app.worker.app import add_settlement_agent, add_tables, add_training_agent, build_app
@@ -64,7 +64,7 @@ class Worker:
         elif not self.is_current:
             problems.append("the worker is joining its group")
         for number, partition in sorted(self.partitions.items()):
-            if not partition.committed and number not in stalls:
+            if not partition.is_restored and number not in stalls:
                 after = f", after {partition.failure.message}" if partition.failure else ""
                 problems.append(f"partition {number} is being restored{after}")
         return problems
@@ -80,7 +80,7 @@ class Worker:
         return {number: each for number, each in self.partitions.items() if each.is_restored} if self.is_current else {}
 
     @property
-    def snapshots(self) -> dict[int, Snapshot]:
+    def snapshots(self) -> dict[int, BookView]:
         """By partition. There are none while it is out of touch, since another worker may already have taken over."""
         partitions = self.partitions.values() if self.is_current else ()
         return {partition.number: partition.committed for partition in partitions if partition.committed}

@@ -10,6 +10,7 @@ import msgspec
 from stream_app.cluster.restore import rebuilt_book
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.rules import Rules
+from stream_app.engine.views import BookView
 from tests.markets import CLOSE, Run, command
 
 SAMPLE = json.loads(gzip.decompress((Path(__file__).parent / "09c1b92.json.gz").read_bytes()))
@@ -38,12 +39,12 @@ def test_simulate_gives_the_released_settlements(capsys, tmp_path):
 
 
 def test_stored_state_gives_the_released_accounts_and_models():
-    _, snapshot, _ = restored()
+    view = BookView(restored()[0])
     for expected in SAMPLE["accounts"]:
-        account = msgspec.to_builtins(snapshot.account(expected["seller"]))
+        account = msgspec.to_builtins(view.account(expected["seller"]))
         assert expected.items() <= account.items()
     for expected in SAMPLE["models"]:
-        model = msgspec.to_builtins(snapshot.model(expected["seller"]))
+        model = msgspec.to_builtins(view.model(expected["seller"]))
         assert expected.items() <= model.items()
 
 

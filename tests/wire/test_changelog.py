@@ -18,6 +18,7 @@ from stream_app.engine.rules import Rules
 from stream_app.engine.state.accounts import SELLER
 from stream_app.engine.state.stores import STORES
 from stream_app.engine.step import step
+from stream_app.engine.views import BookView
 from stream_app.market.tally import TALLY_ENTRIES
 from stream_app.support.errors import UnusableState
 from stream_app.wire.changelog.formats import FORMATS, STATE_FORMAT, TALLIES
@@ -85,7 +86,7 @@ def test_a_commit_writes_what_changed_and_no_more():
 def test_the_largest_sums_and_odd_names_survive():
     latest, name = {}, "é\x00/ 🙂"
     settle_and_store(latest, [auction(n, name, price=10**8, pricing="first") for n in range(93_000)])
-    assert rebuilt_book(RULES, latest)[1].account(name).revenue_micros == 93_000 * 10**14 > 2**63
+    assert BookView(rebuilt_book(RULES, latest)[0]).account(name).revenue_micros == 93_000 * 10**14 > 2**63
 
 
 def test_any_missing_record_is_noticed():
@@ -121,7 +122,7 @@ def test_a_stored_sample_opens_whole_and_settles_on(path):
 def test_an_adaptive_seller_resumes_with_its_stored_bank(path):
     sample, rules, latest, _ = opened(path)
     expected = next(record for record in sample["next_settlements"] if record["policy"] == "adaptive")
-    account = rebuilt_book(rules, latest)[1].account(expected["seller"])
+    account = BookView(rebuilt_book(rules, latest)[0]).account(expected["seller"])
     share = -(-expected["price_micros"] * round(10**6 * (1 - expected["alpha"])) // 10**6)
     assert account.bank_micros == expected["bank_micros"] - expected["payout_micros"] + share
     assert 0 < account.mu < 1
@@ -129,8 +130,8 @@ def test_an_adaptive_seller_resumes_with_its_stored_bank(path):
 
 def test_the_newest_sample_is_written_back_byte_for_byte():
     _, rules, latest, _ = opened(STORED[-1])
-    book, snapshot, checkpoint = rebuilt_book(rules, latest)
-    assert records_of([*book.export(snapshot.names_after("")), checkpoint.piece()]) == latest
+    book, checkpoint = rebuilt_book(rules, latest)
+    assert records_of([*book.export(sorted(book)), checkpoint.piece()]) == latest
 
 
 def test_the_engines_state_is_the_newest_format():

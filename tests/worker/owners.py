@@ -39,7 +39,7 @@ async def owner(exchange, number=0, drops=lambda fetch: False, may_fence=lambda:
     feeding = asyncio.create_task(feed())
     partition.start(ended.append, may_fence)
     try:
-        await until(lambda: partition.committed or ended)
+        await until(lambda: partition.is_restored or ended)
         if ended:
             ended[0].result()
         yield partition
