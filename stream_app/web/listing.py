@@ -1,74 +1,89 @@
-"""All workers' sellers in pages, in order of name. A page starts after a name, so new sellers shift nothing."""
+"""All workers' accounts or models in pages, by seller. A page starts after a name, so new sellers shift nothing."""
 
 import asyncio
 import heapq
 import re
-from collections.abc import Mapping
-from itertools import islice, repeat
+from collections.abc import Callable, Sequence
+from itertools import islice
 from operator import attrgetter
 from urllib.parse import urlencode
 
+import msgspec
 from aiohttp import web
-from msgspec import Struct
+from msgspec import Raw, Struct
 
+from stream_app.engine.outputs import SellerModel
 from stream_app.engine.rejections import quoted
-from stream_app.engine.views import SellerAccount, Snapshot
-from stream_app.web.peers import Peers, unserved
+from stream_app.engine.views import BookView, SellerAccount
+from stream_app.web.peers import Peers
+from stream_app.web.reading import read_all, read_partition, unserved
 from stream_app.web.replies import HttpError, json_reply, parameters
-from stream_app.web.turns import Turns
+from stream_app.web.throttle import Throttle
 from stream_app.worker.worker import Worker
 
-_OWN_PAGE = "/private/sellers"
 _USUAL_LIMIT, _MAX_LIMIT = 100, 1000
-_ACCOUNTS_PER_TURN = 25  # between which the worker goes on settling
+_SELLERS_PER_READ = 50  # between which the worker goes on settling
+
+
+class Row(Struct, frozen=True, array_like=True):
+    seller: str
+    value: Raw
 
 
 class OwnPage(Struct, frozen=True):
-    """One account more than the limit, if there is one, tells that another page follows."""
+    """One row more than the limit, if there is one, tells that another page follows."""
 
     partitions: list[int]
-    accounts: list[SellerAccount]
+    rows: list[Row]
+
+
+Lookup = Callable[[BookView, list[str]], Sequence[SellerAccount | SellerModel]]
 
 
 def listing_routes(worker: Worker, peers: Peers) -> list[web.RouteDef]:
-    turns = Turns(worker.instruments)
+    throttle = Throttle(worker.instruments)
 
-    async def own_page(after: str, limit: int) -> OwnPage:
-        async with turns.turn():
-            snapshots, accounts = worker.snapshots, list[SellerAccount]()
-            for snapshot, names in _first_names(snapshots, after, limit + 1):
-                for start in range(0, len(names), _ACCOUNTS_PER_TURN):
-                    accounts += snapshot.accounts(names[start : start + _ACCOUNTS_PER_TURN])
-                    await asyncio.sleep(0)
-        return OwnPage(list(snapshots), sorted(accounts, key=attrgetter("seller")))
+    async def rows_of(number: int, names: list[str], look_up: Lookup) -> list[Row]:
+        async def read(some: list[str]) -> list[Row]:
+            values = await read_partition(worker, number, lambda view: look_up(view, some))
+            return [Row(value.seller, Raw(msgspec.json.encode(value))) for value in values]
 
-    async def own(request: web.Request) -> web.Response:
-        return json_reply(await own_page(*_position_in(request)))
+        starts = range(0, len(names), _SELLERS_PER_READ)
+        return [row for start in starts for row in await read(names[start : start + _SELLERS_PER_READ])]
 
-    async def everyones(request: web.Request) -> web.Response:
-        after, limit = _position_in(request)
-        path = _path(_OWN_PAGE, after, limit)
-        pages = [await own_page(after, limit)]  # first, so that a request which is turned away costs the others nothing
-        pages += await asyncio.gather(*(peers.ask(url, path, OwnPage) for url in peers.urls()))
-        served = [number for page in pages for number in page.partitions]
-        for number in range(worker.topics.input_partitions):
-            if served.count(number) != 1:
-                raise unserved(number)
-        accounts = list(heapq.merge(*(page.accounts for page in pages), key=attrgetter("seller")))
-        following = _path("/sellers", accounts[limit - 1].seller, limit) if len(accounts) > limit else None
-        return json_reply({"sellers": accounts[:limit], "next": following})
+    async def own_page(look_up: Lookup, after: str, limit: int) -> OwnPage:
+        async with throttle.admit():
+            names = await read_all(worker, lambda view: list(islice(view.names_after(after), limit + 1)))
+            first = set(islice(heapq.merge(*names.values()), limit + 1))
+            rows = await asyncio.gather(
+                *(rows_of(number, [name for name in own if name in first], look_up) for number, own in names.items())
+            )
+        return OwnPage(list(names), list(heapq.merge(*rows, key=attrgetter("seller"))))
 
-    return [web.get("/sellers", everyones), web.get(_OWN_PAGE, own)]
+    def routes(name: str, look_up: Lookup) -> list[web.RouteDef]:
+        async def own(request: web.Request) -> web.Response:
+            return json_reply(await own_page(look_up, *_position_in(request)))
+
+        async def everyones(request: web.Request) -> web.Response:
+            after, limit = _position_in(request)
+            path = _path(f"/private/{name}", after, limit)
+            pages = [await own_page(look_up, after, limit)]  # first, so that a refusal costs the others nothing
+            pages += await asyncio.gather(*(peers.ask(url, path, OwnPage) for url in peers.urls()))
+            served = [number for page in pages for number in page.partitions]
+            for number in range(worker.topics.input_partitions):
+                if served.count(number) != 1:
+                    raise unserved(number)
+            rows = list(heapq.merge(*(page.rows for page in pages), key=attrgetter("seller")))
+            following = _path(f"/{name}", rows[limit - 1].seller, limit) if len(rows) > limit else None
+            return json_reply({name: [row.value for row in rows[:limit]], "next": following})
+
+        return [web.get(f"/{name}", everyones), web.get(f"/private/{name}", own)]
+
+    return [*routes("sellers", BookView.accounts), *routes("reserves", _models)]
 
 
-def _first_names(snapshots: Mapping[int, Snapshot], after: str, count: int) -> list[tuple[Snapshot, list[str]]]:
-    """The first of all the snapshots' names, by snapshot."""
-    first = list(
-        islice(
-            heapq.merge(*(zip(each.names_after(after), repeat(number)) for number, each in snapshots.items())), count
-        )
-    )
-    return [(snapshot, [name for name, own in first if own == number]) for number, snapshot in snapshots.items()]
+def _models(view: BookView, sellers: list[str]) -> list[SellerModel]:
+    return list(map(view.model, sellers))
 
 
 def _position_in(request: web.Request) -> tuple[str, int]:

@@ -52,8 +52,8 @@ class _Gauges(Collector):
             "revshare_oldest_unsettled_age_seconds", "Age of the first record not yet settled", labels=["partition"]
         )
         for number, partition in sorted(self._worker.partitions.items()):
-            restored.add_metric([str(number)], int(partition.committed is not None))
-            if partition.committed:
+            restored.add_metric([str(number)], int(partition.is_restored))
+            if partition.is_restored:
                 lag.add_metric([str(number)], partition.progress.lag)
             age.add_metric([str(number)], partition.progress.oldest_age_seconds)
         return restored, lag, age

@@ -9,8 +9,9 @@ from aiohttp import web
 from yarl import URL
 
 from stream_app.web.access import credentials
+from stream_app.web.reading import unserved
 from stream_app.web.replies import JSON, HttpError, Unavailable
-from stream_app.web.turns import too_many
+from stream_app.web.throttle import too_many
 from stream_app.worker.worker import Worker
 
 Answer = TypeVar("Answer")
@@ -96,7 +97,3 @@ class Peers:
     async def _sign(self, request: web.Request, reply: web.StreamResponse) -> None:
         if PEER_HEADER in request.headers:
             reply.headers[PEER_HEADER] = self._group
-
-
-def unserved(partition: int) -> Unavailable:
-    return Unavailable(f"partition {partition} is being restored or has no owner")

@@ -1,16 +1,18 @@
-"""One seller's account, reserve and floors file, from whichever worker owns the seller."""
+"""One seller's account, reserve, offer and floors file, from whichever worker owns the seller."""
 
+from collections.abc import Callable, Mapping
+from functools import partial
 from urllib.parse import unquote
 
 from aiohttp import web
 
-from stream_app.engine.models import as_published, first_model
-from stream_app.engine.outputs import SellerModel
+from stream_app.engine.models import as_published
 from stream_app.engine.rejections import Rejection, quoted
 from stream_app.kafka.topics import partition_of
-from stream_app.market.quotes import cost_of, quote_for, reserve_of
+from stream_app.market.quotes import Published, cost_of, offer_for, quote_for, reserve_of
 from stream_app.support.errors import RevshareError
 from stream_app.web.peers import Peers
+from stream_app.web.reading import read_partition
 from stream_app.web.replies import JSON, HttpError, json_reply, parameters
 from stream_app.wire.input.amounts import read_micros
 from stream_app.wire.input.fields import read_text
@@ -21,49 +23,70 @@ _SELLER = "/sellers/{seller:[^/]+}"  # aiohttp's own pattern leaves out names wi
 
 
 def seller_routes(worker: Worker, peers: Peers) -> list[web.RouteDef]:
-    async def from_elsewhere(request: web.Request, seller: str) -> web.Response | None:
-        """Returns at once if the seller is ours, so the tables cannot change before they are read."""
-        partition = partition_of(seller, worker.topics.input_partitions)
-        return None if partition in worker.snapshots else await peers.forward(request, partition)
-
-    def model_of(seller: str) -> SellerModel:
-        return worker.tables.reserves.get(seller) or first_model(seller, worker.rules.contract_of(seller))
-
     async def account(request: web.Request) -> web.Response:
         seller = _seller_in(request)
         parameters(request)
-        if (reply := await from_elsewhere(request, seller)) is not None:
-            return reply
-        if (found := worker.tables.accounts.get(seller)) is None:
+        partition = partition_of(seller, worker.topics.input_partitions)
+        if partition not in worker.serving:
+            return await peers.forward(request, partition)
+        if (found := await read_partition(worker, partition, lambda _: worker.tables.accounts.get(seller))) is None:
             raise HttpError(404, f"no auction has been settled for the seller {quoted(seller)}")
         return json_reply(found)
 
-    async def reserve(request: web.Request) -> web.Response:
-        seller, (id, cost, segment) = _seller_in(request), _question_in(request)
-        if (reply := await from_elsewhere(request, seller)) is not None:
-            return reply
-        record = as_published(model := model_of(seller))
-        cost = cost_of(record, cost, segment)
-        # Without an id there is no lot to draw, and so no arm.
-        answer = (
-            quote_for(record, id, cost, segment)
-            if id
-            else {"reserve_micros": reserve_of(record, cost, segment), "model": model.model}
+    async def from_model(request: web.Request, reply: Callable[[Published], web.Response]) -> web.Response:
+        seller = _seller_in(request)
+        partition = partition_of(seller, worker.topics.input_partitions)
+        if partition not in worker.serving:
+            return await peers.forward(request, partition)
+        model = await read_partition(
+            worker, partition, lambda view: worker.tables.reserves.get(seller) or view.model_or_first(seller)
         )
-        terms = {"policy": model.policy, "alpha": model.alpha, "currency": model.currency}
-        return json_reply({"seller": seller, "cost_micros": cost, **answer, **terms})
+        return reply(as_published(model))
+
+    async def reserve(request: web.Request) -> web.Response:
+        id, cost, segment = parameters(request, "id", "cost", "segment")
+        return await from_model(request, partial(_reserve, _id(id), _amount(cost, "cost"), segment))
+
+    async def offer(request: web.Request) -> web.Response:
+        id, price, cost, segment = parameters(request, "id", "price", "cost", "segment")
+        if (auction := _id(id)) is None or (micros := _amount(price, "price")) is None:
+            raise HttpError(400, "an offer needs the auction's id and its price, as in ?id=a-1&price=2.5")
+        return await from_model(request, partial(_offer, auction, micros, _amount(cost, "cost"), segment))
 
     async def floors(request: web.Request) -> web.Response:
-        seller = _seller_in(request)
         parameters(request)
-        if (reply := await from_elsewhere(request, seller)) is not None:
-            return reply
-        try:
-            return web.Response(body=floors_file(as_published(model_of(seller))).content, content_type=JSON)
-        except RevshareError as error:
-            raise HttpError(404, f"the seller has no floors file: {error}") from None
+        return await from_model(request, _floors)
 
-    return [web.get(_SELLER, account), web.get(f"{_SELLER}/reserve", reserve), web.get(f"{_SELLER}/floors", floors)]
+    parts = {"": account, "/reserve": reserve, "/offer": offer, "/floors": floors}
+    return [web.get(_SELLER + part, handler) for part, handler in parts.items()]
+
+
+def _reserve(id: str | None, stated_cost: int | None, segment: str | None, record: Published) -> web.Response:
+    cost = cost_of(record, stated_cost, segment)
+    # Without an id there is no lot to draw, and so no arm.
+    quote = (
+        quote_for(record, id, cost, segment)
+        if id
+        else {"reserve_micros": reserve_of(record, cost, segment), "model": record["model"]}
+    )
+    return _with_terms(record, cost, quote)
+
+
+def _offer(id: str, price: int, stated_cost: int | None, segment: str | None, record: Published) -> web.Response:
+    cost = cost_of(record, stated_cost, segment)
+    return _with_terms(record, cost, offer_for(record, id, price, cost, segment))
+
+
+def _with_terms(record: Published, cost: int, answer: Mapping[str, object]) -> web.Response:
+    terms = {key: record[key] for key in ("policy", "alpha", "currency")}
+    return json_reply({"seller": record["seller"], "cost_micros": cost, **answer, **terms})
+
+
+def _floors(record: Published) -> web.Response:
+    try:
+        return web.Response(body=floors_file(record).content, content_type=JSON)
+    except RevshareError as error:
+        raise HttpError(404, f"the seller has no floors file: {error}") from None
 
 
 def _seller_in(request: web.Request) -> str:
@@ -75,10 +98,15 @@ def _seller_in(request: web.Request) -> str:
     return seller
 
 
-def _question_in(request: web.Request) -> tuple[str | None, int | None, str | None]:
-    """The auction's id, cost and segment."""
-    id, cost, segment = parameters(request, "id", "cost", "segment")
+def _id(text: str | None) -> str | None:
     try:
-        return None if id is None else read_text(id, "id"), None if cost is None else read_micros(cost, "cost"), segment
+        return None if text is None else read_text(text, "id")
+    except Rejection as rejection:
+        raise HttpError(400, rejection.message) from None
+
+
+def _amount(text: str | None, name: str) -> int | None:
+    try:
+        return None if text is None else read_micros(text, name)
     except Rejection as rejection:
         raise HttpError(400, rejection.message) from None

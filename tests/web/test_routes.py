@@ -79,6 +79,26 @@ async def test_pages_hold_every_seller_once_in_order_of_name(pair, limit):
     assert pages == [names[start : start + limit] for start in range(0, len(names), limit)]
 
 
+async def test_the_pages_of_reserves_hold_the_records_of_the_topic(pair):
+    published = {record["seller"]: record for record in await pair.exchange.read("reserves")}
+    listed, path = [], "/reserves?limit=7"
+    while path:
+        page = (await from_both(pair, path)).json
+        listed, path = listed + page["reserves"], page["next"]
+    for record in (*listed, *published.values()):  # a shadow's μ moves without a new record, and no quote reads it
+        record["mu"] = record["mu"].get(record["policy"])
+    assert listed == [published[seller] for seller in sorted(published)]
+
+
+async def test_an_offer_is_the_sellers_share_or_its_cost_also_for_a_new_seller(pair):
+    async def offered(seller, query):
+        return (await from_both(pair, f"/sellers/{seller}/offer?id=a&{query}")).json["offer_micros"]
+
+    assert await offered("seller-1", "price=2.5&cost=1") == 2_000_000
+    assert await offered("seller-1", "price=2.5&cost=2.1") == 2_100_000
+    assert await offered("newcomer", "price=2") == 1_700_000
+
+
 async def test_a_worker_that_may_have_lost_its_partitions_does_not_answer_from_them(pair, monkeypatch):
     owner = next(worker for worker in pair.workers if partition_of("seller-1", 4) in worker.partitions)
     monkeypatch.setattr(owner.app, "rebalancing", True)
@@ -89,7 +109,7 @@ async def test_a_worker_that_may_have_lost_its_partitions_does_not_answer_from_t
 
 async def test_sums_beyond_64_bits_stay_exact_between_workers(pair):
     number, before = partition_of("=1+1", 4), (await from_both(pair, path_of("=1+1"))).json["revenue_micros"]
-    (book,) = [worker.partitions[number].committed._book for worker in pair.workers if number in worker.partitions]
+    (book,) = [worker.partitions[number]._book for worker in pair.workers if number in worker.partitions]
     book.ledgers["revenue"][book.slots["=1+1"], LIVE, HIGH] += 100
     listed = {account["seller"]: account for account in (await from_both(pair, "/sellers")).json["sellers"]}
     book.ledgers["revenue"][book.slots["=1+1"], LIVE, HIGH] -= 100
@@ -104,6 +124,8 @@ async def test_sums_beyond_64_bits_stay_exact_between_workers(pair):
         ("/sellers/%FF", 400, "UTF-8"),
         *((f"/sellers/s/reserve?cost={cost}", 400, "cost should") for cost in ("", "x", "-1", "nan", "1e9", "1,5")),
         ("/sellers/s/reserve?cost=1&cost=2", 400, "cost is given more than once"),
+        ("/sellers/s/offer?id=a", 400, "needs the auction's id and its price"),
+        ("/sellers/s/offer?id=a&price=1,5", 400, "price should"),
         ("/sellers/s/reserve?cots=1", 400, "'cots'"),
         *((f"/sellers?limit={limit}", 400, "limit should") for limit in ("0", "1001", "x", "")),
         *((faust, 404, "no such route") for faust in ("/table/", "/table/accounts/seller-1/", "/router/", "/graph/")),
@@ -118,8 +140,8 @@ async def test_bad_requests_and_fausts_own_routes_are_refused_with_the_cause(pai
 async def test_every_route_is_ours_and_read_only_and_all_but_the_probes_need_the_token(pair):
     worker = pair.workers[0]
     paths = {route.resource.canonical for route in worker.app.web.web_app.router.routes()}
-    public = {"/", "/sellers", "/metrics", "/healthz", "/readyz"}
-    public |= {"/sellers/{seller}" + part for part in ("", "/reserve", "/floors")}
+    public = {"/", "/sellers", "/reserves", "/metrics", "/healthz", "/readyz"}
+    public |= {"/sellers/{seller}" + part for part in ("", "/reserve", "/offer", "/floors")}
     assert {path for path in paths if not path.startswith("/private/")} == public
     for path in paths:
         assert (await get(worker.url + path)).status == (200 if path in ("/healthz", "/readyz") else 401)

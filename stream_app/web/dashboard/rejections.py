@@ -26,7 +26,7 @@ from stream_app.kafka.fetching import Fetch
 from stream_app.kafka.reading import fetch_until, partitions_of
 from stream_app.kafka.unpacking import Messages, Unpacker
 from stream_app.support.errors import RevshareError
-from stream_app.web.turns import Turns
+from stream_app.web.throttle import Throttle
 
 MOST_OFFSETS, MOST_BYTES = 50_000, 64 << 20  # no older block is begun beyond either
 BLOCK_OFFSETS = 250
@@ -86,8 +86,8 @@ class _Block:
 
 
 class RejectedTopic:
-    def __init__(self, cluster: Cluster, turns: Turns) -> None:
-        self._cluster, self._turns = cluster, turns
+    def __init__(self, cluster: Cluster, throttle: Throttle) -> None:
+        self._cluster, self._throttle = cluster, throttle
         self._task: asyncio.Task[None] | None = None
         self._asked_at = 0.0
         self._blocks: list[_Block] | None = None  # the newest first
@@ -139,7 +139,7 @@ class RejectedTopic:
         until = time.monotonic() + _PAUSE_SECONDS
         for block in _within_bounds(blocks):
             while block.next < block.end:
-                async with self._turns.turn():
+                async with self._throttle.admit():
                     await _read_one_fetch(consumer, block)
                 if time.monotonic() > until:
                     return

@@ -2,13 +2,14 @@
 
 import asyncio
 import heapq
-from collections.abc import Iterable
+from typing import NamedTuple
 
 from msgspec import Struct
 
-from stream_app.engine.views import Snapshot
+from stream_app.engine.views import BookView
 from stream_app.web.dashboard.seller import Balance, balance_of
 from stream_app.web.dashboard.trends import Trend, trends_of
+from stream_app.web.reading import read_all
 from stream_app.worker.worker import Worker
 
 LISTED_SELLERS = 8
@@ -41,23 +42,34 @@ async def own_report(worker: Worker) -> Report:
     # In a thread, as a window may have a thousand panes.
     exchange = worker.exchange
     trends = await asyncio.to_thread(trends_of, exchange) if exchange else None
-    snapshots, trouble = worker.snapshots, worker.watch.trouble
-    progress = {number: worker.partitions[number].progress for number in snapshots}
-    fallen_back = [name for snapshot in snapshots.values() for name in snapshot.fallen_back()]
+    books, trouble = await read_all(worker, _summary_of), worker.watch.trouble
+    progress = {number: partition.progress for number, partition in worker.serving.items() if number in books}
+    fallen_back = [name for book in books.values() for name in book.fallen_back]
+    largest = (balance for book in books.values() for balance in book.largest)
     return Report(
         url=worker.url,
         served={number: Served(worker.url, own.lag, own.oldest_age_seconds) for number, own in progress.items()},
         stalls={number: cause.message for number, cause in worker.watch.stalls().items()},
         trouble=trouble.message if trouble else None,
         auctions_settled=worker.instruments.auctions_settled,
-        sellers=sum(map(len, snapshots.values())),
-        largest=_largest(snapshots.values()),
+        sellers=sum(book.sellers for book in books.values()),
+        largest=heapq.nsmallest(LISTED_SELLERS, largest, rank),
         fallen_back=len(fallen_back),
         some_fallen_back=heapq.nsmallest(LISTED_SELLERS, fallen_back),
         trends=trends,
     )
 
 
-def _largest(snapshots: Iterable[Snapshot]) -> list[Balance]:
-    ranked = [(-auctions, name, each) for each in snapshots for auctions, name in each.largest(LISTED_SELLERS)]
-    return [balance_of(snapshot, name) for _, name, snapshot in heapq.nsmallest(LISTED_SELLERS, ranked)]
+def rank(seller: Balance) -> tuple[int, str]:
+    return -seller.account.all_time_auctions, seller.account.seller
+
+
+class _BookSummary(NamedTuple):
+    sellers: int
+    largest: list[Balance]
+    fallen_back: list[str]
+
+
+def _summary_of(view: BookView) -> _BookSummary:
+    largest = [balance_of(view, name) for _, name in view.largest(LISTED_SELLERS)]
+    return _BookSummary(len(view), largest, view.fallen_back())

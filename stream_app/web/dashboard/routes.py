@@ -8,12 +8,12 @@ from aiohttp import web
 
 from stream_app.support.pages.files import CHART_LIBRARY, MODULES, THEME
 from stream_app.web.dashboard.rejections import RejectedTopic
-from stream_app.web.dashboard.report import LISTED_SELLERS, Report, own_report
+from stream_app.web.dashboard.report import LISTED_SELLERS, Report, own_report, rank
 from stream_app.web.dashboard.search import search_routes
-from stream_app.web.dashboard.seller import Balance, seller_route
+from stream_app.web.dashboard.seller import seller_route
 from stream_app.web.peers import Peers
 from stream_app.web.replies import json_reply
-from stream_app.web.turns import Turns
+from stream_app.web.throttle import Throttle
 from stream_app.worker.worker import Worker
 
 _STATIC = Path(__file__).parent / "static"
@@ -22,7 +22,10 @@ _OWN_REPORT = "/private/report"
 
 
 def add_dashboard(app: web.Application, worker: Worker, peers: Peers) -> None:
-    rejected, turns = RejectedTopic(worker.topics.cluster, Turns(worker.instruments)), Turns(worker.instruments)
+    rejected, throttle = (
+        RejectedTopic(worker.topics.cluster, Throttle(worker.instruments)),
+        Throttle(worker.instruments),
+    )
 
     async def report(_: web.Request) -> web.Response:
         return json_reply(await own_report(worker))
@@ -35,14 +38,14 @@ def add_dashboard(app: web.Application, worker: Worker, peers: Peers) -> None:
 
     files = [CHART_LIBRARY, THEME, *MODULES, *(file for file in _STATIC.iterdir() if file.suffix in _CONTENT_TYPES)]
     app.add_routes([web.get("/private/overview", overview), web.get(_OWN_REPORT, report), *map(_file_route, files)])
-    app.add_routes([seller_route(worker, peers, turns), *search_routes(worker, peers, turns)])
+    app.add_routes([seller_route(worker, peers, throttle), *search_routes(worker, peers, throttle)])
     app.on_cleanup.append(lambda _: rejected.stop())
 
 
 def _overview(worker: Worker, reports: list[Report]) -> dict[str, object]:
     rules, reports = worker.rules, sorted(reports, key=lambda report: report.url)
     served = {number: each for report in reports for number, each in report.served.items()}
-    largest = heapq.merge(*(report.largest for report in reports), key=_rank)
+    largest = heapq.merge(*(report.largest for report in reports), key=rank)
     alphas = [float(contract.alpha) for contract in (rules.contract, *rules.sellers.values())]
     return {
         "topic_prefix": worker.topics.cluster.topic_prefix,
@@ -59,10 +62,6 @@ def _overview(worker: Worker, reports: list[Report]) -> dict[str, object]:
         "some_fallen_back": sorted(name for report in reports for name in report.some_fallen_back)[:LISTED_SELLERS],
         "trends": next((report.trends for report in reports if report.trends is not None), None),
     }
-
-
-def _rank(seller: Balance) -> tuple[int, str]:
-    return -seller.account.all_time_auctions, seller.account.seller
 
 
 def _file_route(file: Path) -> web.RouteDef:

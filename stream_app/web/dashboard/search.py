@@ -3,16 +3,17 @@
 import asyncio
 import heapq
 from functools import partial
+from itertools import chain
 from urllib.parse import urlencode
 
 from aiohttp import web
 from msgspec import Struct
 
-from stream_app.kafka.topics import partition_of
 from stream_app.web.dashboard.seller import Balance, balance_of
 from stream_app.web.peers import Peers
+from stream_app.web.reading import read_all
 from stream_app.web.replies import json_reply, parameters
-from stream_app.web.turns import Turns
+from stream_app.web.throttle import Throttle
 from stream_app.worker.worker import Worker
 
 _OWN_MATCHES = "/private/matches"
@@ -28,18 +29,18 @@ class Matches(Struct, frozen=True):
     best: list[Balance]
 
 
-def search_routes(worker: Worker, peers: Peers, turns: Turns) -> list[web.RouteDef]:
+def search_routes(worker: Worker, peers: Peers, throttle: Throttle) -> list[web.RouteDef]:
     async def own_matches(text: str) -> Matches:
-        async with turns.turn():
-            snapshots, count, best = worker.snapshots, 0, list[str]()
-            for snapshot in snapshots.values():
-                names = list(snapshot.names_after(""))
-                for start in range(0, len(names), _NAMES_PER_TURN):
-                    found, first = _matching(names[start : start + _NAMES_PER_TURN], text)
+        async with throttle.admit():
+            names = await read_all(worker, lambda view: list(view.names_after("")))
+            count, best = 0, list[str]()
+            for own in names.values():
+                for start in range(0, len(own), _NAMES_PER_TURN):
+                    found, first = _matching(own[start : start + _NAMES_PER_TURN], text)
                     count, best = count + found, heapq.nsmallest(_SHOWN, best + first, partial(_rank, text))
                     await asyncio.sleep(0)
-            homes = (snapshots[partition_of(name, worker.topics.input_partitions)] for name in best)
-            return Matches(list(snapshots), count, list(map(balance_of, homes, best)))
+            balances = await read_all(worker, lambda view: [balance_of(view, name) for name in best if name in view])
+            return Matches(list(names.keys() & balances.keys()), count, list(chain(*balances.values())))
 
     async def own(request: web.Request) -> web.Response:
         return json_reply(await own_matches(_text_in(request)))

@@ -5,14 +5,15 @@ from msgspec import Struct
 
 from stream_app.engine.models import as_published
 from stream_app.engine.outputs import SellerModel
-from stream_app.engine.views import SellerAccount, Snapshot
+from stream_app.engine.views import BookView, SellerAccount
 from stream_app.kafka.topics import partition_of
 from stream_app.market.money import ALPHA_ONE, MAX_AMOUNT, MICROS, grossed_up
 from stream_app.market.quotes import cost_of, reserve_of
 from stream_app.support.pages.promises import PROMISES
 from stream_app.web.peers import Peers
+from stream_app.web.reading import read_partition
 from stream_app.web.replies import json_reply, parameters
-from stream_app.web.turns import Turns
+from stream_app.web.throttle import Throttle
 from stream_app.worker.worker import Worker
 
 _CURVE_STEPS, _TABLE_STEPS = 40, 4
@@ -46,37 +47,37 @@ class Reserves(Struct, frozen=True):
     segments: list[Segment]
 
 
-def seller_route(worker: Worker, peers: Peers, turns: Turns) -> web.RouteDef:
+def seller_route(worker: Worker, peers: Peers, throttle: Throttle) -> web.RouteDef:
     async def page(request: web.Request) -> web.Response:
-        seller, segment = parameters(request, "seller", "segment")
-        partition = partition_of(seller := seller or "", worker.topics.input_partitions)
-        if partition in worker.snapshots:
-            async with turns.turn():
-                if snapshot := worker.snapshots.get(partition):  # it may have moved during the wait
-                    return json_reply(_page(snapshot, seller, segment))
-        return await peers.forward(request, partition)
+        name, segment = parameters(request, "seller", "segment")
+        seller = name or ""
+        partition = partition_of(seller, worker.topics.input_partitions)
+        if partition not in worker.serving:
+            return await peers.forward(request, partition)
+        async with throttle.admit():
+            return json_reply(await read_partition(worker, partition, lambda view: _page(view, seller, segment)))
 
     return web.get("/private/seller", page)
 
 
-def balance_of(snapshot: Snapshot, seller: str) -> Balance:
-    account, refund = snapshot.account(seller), snapshot.refund_due(seller)
+def balance_of(view: BookView, seller: str) -> Balance:
+    account, refund = view.account(seller), view.refund_due(seller)
     return Balance(account, refund, account.payout_micros + refund)
 
 
-def _page(snapshot: Snapshot, seller: str, segment: str | None) -> dict[str, object] | None:
+def _page(view: BookView, seller: str, segment: str | None) -> dict[str, object] | None:
     try:
-        balance = balance_of(snapshot, seller)
+        balance = balance_of(view, seller)
     except KeyError:
         return None
-    model = snapshot.model(seller)
+    model = view.model(seller)
     return {
         "balance": balance,
         "promise": PROMISES[model.policy],
-        "total": snapshot.totals(seller),
+        "total": view.totals(seller),
         "trained_through": model.trained_through,
         "samples": model.samples,
-        "reserves": _reserves(model, snapshot.history(seller).mean_cost_micros, segment),
+        "reserves": _reserves(model, view.history(seller).mean_cost_micros, segment),
     }
 
 

@@ -13,7 +13,7 @@ _REST = 6  # times as long as a request took, while there is settling to do
 _LONGEST_REST_SECONDS, _BUSY_SECONDS, _RETRY_SECONDS = 0.6, 2, 1
 
 
-class Turns:
+class Throttle:
     """One request at a time, with a rest after each. Beyond a short queue the answer is 429."""
 
     def __init__(self, instruments: Instruments) -> None:
@@ -21,7 +21,7 @@ class Turns:
         self._waiting, self._rested_at = 0, 0.0
 
     @asynccontextmanager
-    async def turn(self) -> AsyncIterator[None]:
+    async def admit(self) -> AsyncIterator[None]:
         if self._waiting >= _MOST_WAITING:
             await asyncio.sleep(_RETRY_SECONDS)  # or clients that ignore Retry-After would take the time instead
             raise too_many()
