@@ -23,7 +23,7 @@ from stream_app.logs.sorting import Sorter
 from stream_app.support.clock import now_ms
 from stream_app.support.compiled import Ints
 from stream_app.support.packed import pack
-from stream_app.wire.input.auction import Auction
+from stream_app.wire.input.auction import Auction, Event, Impression
 from stream_app.wire.input.columns import to_columns
 from stream_app.wire.input.decode import Decoded, with_times_checked
 from stream_app.wire.input.fields import Document
@@ -51,7 +51,7 @@ class _Part(NamedTuple):
     """An auction, or the stand-in for an order, which has only its seller and its time."""
 
     origin: int
-    auction: Auction
+    auction: Event
     record: bytes
     is_order: bool = False
 
@@ -98,10 +98,10 @@ class Intake:
             self.remarks.add(reading, int(places.position[index]), int(places.line[index]))
             place = {"position": places.position[index], "line": places.line[index], "original": values[index]}
             for part in reading.parts:
-                self.undated_count += reading.undated and isinstance(part, Auction)
+                self.undated_count += isinstance(part, Event) and part.revshare_untimed and reading.is_untimed
                 if slot := _slot_of(part, reading):
                     slots.append(_as_row(part, slot) | place)
-                elif isinstance(part, Auction):
+                elif isinstance(part, Event):
                     parts.append(_Part(index, part, msgspec.json.encode(part)))
                 elif isinstance(part, SellerOrder):
                     parts.append(_Part(index, Auction("-", part.seller, part.ts, []), _as_record(part, reading), True))
@@ -160,6 +160,8 @@ def _as_record(order: SellerOrder, reading: Reading) -> bytes:
 
 def _slot_of(part: object, reading: Reading) -> Slot | None:
     """One that is rejected counts too, so that the others' ids are the same when it is corrected."""
+    if isinstance(part, Impression):
+        return None
     if isinstance(part, Auction):
         return reading.slots.get(part.id)
     return next(iter(reading.slots.values()), None) if len(reading.parts) == 1 else None

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from stream_app.engine.inputs import UNCHECKED, UNSTATED_PRICING, Close, currency_code
+from stream_app.engine.inputs import Close, blank_auctions, currency_code
 from stream_app.wire.input.decode import decode
 from tests.logs.reading import as_tuples
 from tests.markets import DAY, MONDAY, auction, market
@@ -58,22 +58,13 @@ def test_a_bad_record_is_rejected_by_name_and_its_neighbours_go_on(value, reason
 
 def test_every_field_reaches_its_column():
     record = auction("a", 2.5, 1, cost=0.85, reserve=1.25, currency="EUR", unknown={"x": [1]})
-    assert as_tuples(decode([encoded(record)], MONDAY).auctions) == [
-        (
-            "a",
-            "s",
-            "b0",
-            MONDAY,
-            850_000,
-            2_500_000,
-            1_000_000,
-            1_250_000,
-            currency_code("EUR"),
-            UNSTATED_PRICING,
-            UNCHECKED,
-            0,
-        )
-    ]
+    auctions = decode([encoded(record)], MONDAY).auctions
+    assert [*auctions.ids, *auctions.sellers, *auctions.winners] == ["a", "s", "b0"]
+    expected = blank_auctions(1)
+    stated = {"ts": MONDAY, "cost": 850_000, "top": 2_500_000, "second": 1_000_000, "reserve": 1_250_000}
+    for name, value in (stated | {"currency": currency_code("EUR")}).items():
+        expected[name] = value
+    assert auctions.numbers.tolist() == expected.tolist()
 
 
 def test_looser_spellings_give_the_same_columns():

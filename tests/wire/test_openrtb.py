@@ -45,13 +45,15 @@ REQUEST, RESPONSE = exchange()["request"], response("dsp", 2)
 
 def test_the_defaults_are_the_contracts_pricing_a_floor_of_zero_and_dollars():
     assert parts(exchange(responses=[RESPONSE])) == [
-        Auction("r:1", "pub", MONDAY, [Bid("dsp", 2)], cost=0, pricing=None, currency="USD")
+        Auction("r:1", "pub", MONDAY, [Bid("dsp", 2)], cost=0, pricing=None, currency="USD", revshare_unit="cpm")
     ]
 
 
 def test_stated_terms_are_honoured():
     envelope = exchange([impression(bidfloor=0.5, bidfloorcur="EUR")], [response("a", 2, cur="EUR")], at=1, cur=["EUR"])
-    assert parts(envelope) == [Auction("r:1", "pub", MONDAY, [Bid("a", 2)], 0.5, pricing="first", currency="EUR")]
+    assert parts(envelope) == [
+        Auction("r:1", "pub", MONDAY, [Bid("a", 2)], 0.5, pricing="first", currency="EUR", revshare_unit="cpm")
+    ]
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,11 @@
-"""One well-formed auction, which every kind of record is read into. Its JSON is a plain record of the topic."""
+"""The well-formed auction and impression, which every kind of record is read into. Their JSON is a plain record."""
 
 from datetime import datetime
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from stream_app.market.denomination import Unit
 from stream_app.market.money import MAX_AMOUNT
 from stream_app.wire.input.limits import MAX_BIDS, MAX_TEXT_LENGTH
 from stream_app.wire.input.times import MAX_TS
@@ -13,6 +14,7 @@ Text = Annotated[str, Meta(min_length=1, max_length=MAX_TEXT_LENGTH)]
 # In the quoted unit. A float holds every whole number of micros in this range closely enough to give it back.
 Price = Annotated[float, Meta(ge=0, le=MAX_AMOUNT)]
 Pricing = Literal["second", "first"]
+Time = Annotated[int, Meta(ge=0, le=MAX_TS)] | datetime
 
 
 class Bid(Struct, gc=False):
@@ -23,7 +25,7 @@ class Bid(Struct, gc=False):
 class Auction(Struct, gc=False, omit_defaults=True):
     id: Text
     seller: Text
-    ts: Annotated[int, Meta(ge=0, le=MAX_TS)] | datetime
+    ts: Time
     bids: Annotated[list[Bid], Meta(max_length=MAX_BIDS)]
     cost: Price | None = None
     reserve: Price | None = None
@@ -34,3 +36,21 @@ class Auction(Struct, gc=False, omit_defaults=True):
     arm: object = None
     revshare: object = None  # from `redrive`: see `checked_seq_in`
     revshare_same_as: object = None  # an auction's id without its slot, or with it: the one that `id` is not
+    cleared: Bid | None = None  # the winner and the price, as the auction server decided them
+    offer: Price | None = None  # the net amount that was bid to the seller
+    unit: Unit | None = None
+    revshare_unit: Literal["cpm"] | None = None  # as OpenRTB and Prebid imply it
+    revshare_untimed: bool = False  # `ts` is when the record was received
+
+
+class Impression(Struct, gc=False, omit_defaults=True, tag_field="type", tag="impression"):
+    """The ad that won the auction `id` was shown."""
+
+    id: Text
+    seller: Text
+    ts: Time
+    revshare: object = None
+    revshare_untimed: bool = False
+
+
+Event = Auction | Impression

@@ -13,7 +13,7 @@ from stream_app.engine.outputs import StepResult
 from stream_app.engine.rejections import Rejection
 from stream_app.support.compiled import Ints
 from stream_app.support.packed import Packed, pack
-from stream_app.wire.input.auction import Auction
+from stream_app.wire.input.auction import Auction, Event
 from stream_app.wire.input.columns import to_columns
 from stream_app.wire.input.plain import decode_plain
 from stream_app.wire.input.reader import Reader
@@ -63,7 +63,7 @@ def _with_the_others(plain: Decoded, values: Packed, times: Ints, reader: Reader
     others = np.delete(np.arange(values.size), plain.origins).tolist()
     slices, origins = [plain.auctions], []
     for start in range(0, len(others), _SLICE):
-        auctions: list[Auction] = []
+        auctions: list[Event] = []
         for index in others[start : start + _SLICE]:
             reading = reader.read(values.at(index), int(times[index]))
             if isinstance(reading, Reading):
@@ -71,7 +71,7 @@ def _with_the_others(plain: Decoded, values: Packed, times: Ints, reader: Reader
                 plain.left_out.extend((index, why.value) for why, _ in reading.left_out)
                 plain.warnings.extend((index, *each) for each in reading.warnings())
             for part in _parts_of(reading):
-                if isinstance(part, Auction):
+                if isinstance(part, Event):
                     auctions.append(part)
                     origins.append(index)
                 elif isinstance(part, Rejection):
@@ -84,17 +84,17 @@ def _with_the_others(plain: Decoded, values: Packed, times: Ints, reader: Reader
     return replace(plain, auctions=Auctions.joined(slices)[order], origins=all_origins[order])
 
 
-def _parts_of(reading: Auction | Reading) -> Sequence[Auction | Order | Rejection]:
+def _parts_of(reading: Auction | Reading) -> Sequence[Event | Order | Rejection]:
     return [reading] if isinstance(reading, Auction) else reading.parts
 
 
-def auctions_in(value: bytes, received: int, zone: tzinfo, fields: FieldPaths | None = None) -> list[Auction]:
-    """The auctions that `decode` finds in a record, with all their bids. Each one's JSON reads back as itself."""
-    return [part for part in read_record(value, received, zone, fields) if isinstance(part, Auction)]
+def auctions_in(value: bytes, received: int, zone: tzinfo, fields: FieldPaths | None = None) -> list[Event]:
+    """The auctions and impressions in a record, with all their bids. Each one's JSON reads back as itself."""
+    return [part for part in read_record(value, received, zone, fields) if isinstance(part, Event)]
 
 
 def read_record(
     value: bytes | None, received: int, zone: tzinfo = UTC, fields: FieldPaths | None = None
-) -> Sequence[Auction | Order | Rejection]:
+) -> Sequence[Event | Order | Rejection]:
     """What `decode` makes of one record, but for its check of the times."""
     return _parts_of(Reader(ReadContext(zone, fields or {})).read(value, received))

@@ -1,6 +1,6 @@
 """The one step that turns a record into auctions or an order, whatever it is wrapped in and whatever its dialect."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from datetime import datetime
 
@@ -9,14 +9,14 @@ import msgspec
 from stream_app.engine.inputs import UNCHECKED
 from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.support.memo import memoized
-from stream_app.wire.input.auction import Auction
+from stream_app.wire.input.auction import Auction, Event
 from stream_app.wire.input.exchanges.openrtb import is_openrtb, read_openrtb
 from stream_app.wire.input.exchanges.prebid import is_prebid, read_prebid
 from stream_app.wire.input.fields import Document, check_slot_count, checked_seq_in
 from stream_app.wire.input.limits import ALWAYS_WITHIN_LIMITS_BYTES, check_size
 from stream_app.wire.input.orders import ORDER_TYPES, read_order
 from stream_app.wire.input.records.envelopes import WRAPPERS, Layers, opened, parse_json, parse_loosely
-from stream_app.wire.input.records.flat import read_flat
+from stream_app.wire.input.records.flat import read_flat, read_impression
 from stream_app.wire.input.records.lookup import at_path, folded, steps_of
 from stream_app.wire.input.records.names import LAST_RESORT, OWN, meaning, plain
 from stream_app.wire.input.records.plainness import Plainness
@@ -26,6 +26,11 @@ from stream_app.wire.input.times import epoch_ms
 
 _MAX_REJECTIONS = 10  # each one carries the whole record
 _NOT_PLAIN = (msgspec.MsgspecError, ValueError, RecursionError, Rejection)
+_READERS: dict[str | None, Callable[[Layers, Reading], Sequence[Event | Rejection]]] = {
+    "prebid": read_prebid,
+    "openrtb": read_openrtb,
+    "impression": read_impression,
+}
 _parse = msgspec.json.Decoder().decode
 
 
@@ -61,14 +66,15 @@ class Reader:
             yield self.kind_of(layers[0]), layers
 
     def kind_of(self, document: Document) -> str | None:
-        """One of "flat", "order", "openrtb" and "prebid", or "row" if it has one bid and no more."""
-        if "bids" in document:
+        """One of "flat", "order", "impression", "openrtb" and "prebid", or "row" if it has one bid and no more."""
+        is_impression = document.get("type") == "impression"
+        if "bids" in document and not (is_impression and document["bids"] is None):
             return "flat"
         steps = steps_of(path := self.context.paths.get("bids", ""))
         if steps and (len(steps) == 1 or plain(steps[0]) not in WRAPPERS) and at_path(document, path) is not None:
             return "flat"
         ranks, keys = _ranks_of(tuple(document)), folded(document)
-        if ranks.get("bids") == OWN:
+        if ranks.get("bids") == OWN and "bids" not in document:
             return "flat"
         has_bids = "bids" in ranks or "top_bid" in ranks or is_openrtb(keys) or is_prebid(keys)
         if isinstance(kind := document.get("type"), str) and kind in ORDER_TYPES and not has_bids:
@@ -79,8 +85,10 @@ class Reader:
             return "openrtb"
         if "bids" in ranks and any(isinstance(document[key], list | str) for key in document if _is_bids(key)):
             return "flat"
-        if ranks.keys() >= {"top_bid", "second_bid"} or "top_bid" in self.context.paths:
+        if ranks.keys() >= {"top_bid", "second_bid"} or ("top_bid" in self.context.paths and not is_impression):
             return "flat"
+        if is_impression:
+            return "impression"
         return "row" if "price" in ranks or at_path(document, self.context.paths.get("price") or "price") else None
 
     def _read_all(self, records: list[Layers], reading: Reading) -> None:
@@ -95,7 +103,7 @@ class Reader:
             seqs = (checked_seq_in(layer.get("revshare")) for layer in layers)
             if (seq := max(seqs)) != UNCHECKED:
                 for part in reading.parts[first:]:
-                    if isinstance(part, Auction):
+                    if isinstance(part, Event):
                         part.revshare = {"checked_seq": seq}
         rejections = [part for part in reading.parts if isinstance(part, Rejection)]
         if len(rejections) > _MAX_REJECTIONS:
@@ -123,8 +131,7 @@ class Reader:
                 return
         for layer in layers:
             require_sale(layer)
-        read = read_prebid if kind == "prebid" else read_openrtb if kind == "openrtb" else read_flat
-        reading.parts += read(layers, reading)
+        reading.parts += _READERS.get(kind, read_flat)(layers, reading)
 
 
 def _require_utf8(value: bytes | None) -> None:

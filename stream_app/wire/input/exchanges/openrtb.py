@@ -36,7 +36,7 @@ from stream_app.wire.input.records.offers import Currencies, Offer, amount_in, c
 from stream_app.wire.input.records.reading import LeftOut, Reading
 from stream_app.wire.input.records.signals import read_pricing, require_sale, truth_of
 
-_OUR_TERMS = ("cost", "reserve", "segment", "arm")
+_OUR_TERMS = ("cost", "reserve", "segment", "arm", "offer", "cleared")
 _SOURCES = {"id": "request.id:imp.id", "bids": "seatbid.bid", "bid buyer": "seat", "currency": "cur, bidfloorcur"}
 # Where Prebid Server finds the fields of a floors file: in the impression, or else in the request.
 _SEGMENT_PATHS = {
@@ -86,7 +86,7 @@ def read_openrtb(layers: Sequence[Document], reading: Reading) -> list[Auction |
 
     message = "request.imp has a duplicate id: {} appears {} times, so its bids fit no one imp"
     return [
-        *each_slot((name for name in impressions if name not in twice), read, "imp"),
+        *each_slot((name for name in impressions if name not in twice), read, "imp", reading),
         *(Rejection(Reason.INVALID_FIELD, message.format(quoted(name), count)) for name, count in twice.items()),
     ]
 

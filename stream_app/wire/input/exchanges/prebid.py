@@ -59,7 +59,7 @@ def read_prebid(layers: Sequence[Document], reading: Reading) -> list[Auction | 
         _fill_in(auction, auction_id, code, slots[code], layers, reading)
         return auction
 
-    return each_slot(slots, read, "ad unit")
+    return each_slot(slots, read, "ad unit", reading)
 
 
 def _require_end(layers: Sequence[Document]) -> None:

@@ -7,16 +7,19 @@ from stream_app.wire.input.auction import Auction
 from stream_app.wire.input.fields import Document, label_of, read_object, read_text
 from stream_app.wire.input.records.lookup import Fields, Found, folded, named
 from stream_app.wire.input.records.names import meaning
-from stream_app.wire.input.records.offers import Currencies, amount_in, currency_in, pricing_in
+from stream_app.wire.input.records.offers import Currencies, amount_in, currency_in, pricing_in, stated_outcome
 from stream_app.wire.input.records.reading import Reading
 
 
-def each_slot(names: Iterable[str], read: Callable[[str], Auction], kind: str) -> list[Auction | Rejection]:
+def each_slot(
+    names: Iterable[str], read: Callable[[str], Auction], kind: str, reading: Reading
+) -> list[Auction | Rejection]:
     """A fault of one leaves the others standing."""
     parts: list[Auction | Rejection] = []
     for name in names:
         try:
-            parts.append(read(name))
+            parts.append(auction := read(name))
+            auction.revshare_unit, auction.revshare_untimed = "cpm", reading.is_untimed
         except Rejection as rejection:
             parts.append(Rejection(rejection.reason, f"{kind} {quoted(name)}: {rejection.message}"))
     return parts
@@ -43,11 +46,12 @@ def time_in(layers: Sequence[Document], inner: Iterable[tuple[str, object]], cho
                 keys = [key for key in holder if (name := meaning(key)) and name.field == "ts"]
                 yield from named({key: holder[key] for key in keys}, path).values()
 
+    reading.is_untimed = False
     for holders in ([("", layers[0])], inner, [("", each) for each in layers[1:]]):
         if found := chosen.get("ts") or next(iter(times(holders)), None):
             reading.trace([("ts", found)])
             return found.time(reading.context.zone)
-    reading.undated = True
+    reading.is_untimed = True
     return reading.received
 
 
@@ -59,6 +63,7 @@ def stated_terms(auction: Auction, stated: Fields, currencies: Currencies, readi
     for name in ("segment", "arm"):
         if name in stated:
             setattr(auction, name, label_of(stated[name].value) or None)
+    stated_outcome(auction, stated, currencies)
     if "currency" in stated:
         currencies.append(currency_in(stated["currency"]))
     auction.pricing = pricing_in(stated, reading) or auction.pricing

@@ -39,7 +39,7 @@ from stream_app.wire.input.records.signals import (
     words_in,
 )
 
-_IGNORED = ("id", "seller", "ts", "bids", "reserve", "pricing", "segment", "arm")
+_IGNORED = ("id", "seller", "ts", "bids", "reserve", "pricing", "segment", "arm", "offer", "cleared")
 _OF_A_DEAL = {
     "cost": "deal_floor",
     "cost_currency": "deal_floor_currency",
@@ -117,14 +117,14 @@ def _simple_keys(shape: tuple[tuple[str, ...], tuple[tuple[str, str], ...], bool
     return (buyer.key, price.key) if buyer and buyer.key in keys and buyer.name.rank < LAST_RESORT else None
 
 
-def require_a_sale(entries: Sequence[Entry]) -> None:
+def require_a_sale(entries: Sequence[Entry], is_cleared: bool = False) -> None:
     """To leave out a winner's refunded bid would sell to the loser. With no good bid there is no sale to lose."""
     signals = [entry.signal for entry in entries if entry.signal]
     is_withdrawn = len(signals) == len(entries) and all(each[0] is Signal.WITHDRAWN for each in signals)
     for signal, key, value in signals:
         if signal is Signal.UNDONE or is_withdrawn:
             raise no_sale(key, value)
-    if not any(entry.offer for entry in entries):
+    if not is_cleared and not any(entry.offer for entry in entries):
         for entry in entries:
             if entry.fault:
                 raise entry.fault

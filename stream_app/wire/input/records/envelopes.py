@@ -95,14 +95,16 @@ def _may_be_record(value: object) -> bool:
 
 def _content_of(document: Document, kind_of: Callable[[Document], str | None], depth: int) -> object:
     """None unless it is an envelope with a record somewhere inside."""
-    if depth <= 0 or kind_of(document) not in (None, "row"):
+    if depth <= 0 or kind_of(document) not in (None, "row", "impression"):
         return None
     for key, content in _contents(document):
         first = content[0] if isinstance(content, list) else content
         if isinstance(first := _decoded(first) if isinstance(first, str) else first, dict):
             kind = kind_of(first)
             # Under a key that is no wrapper's, something with a price is more likely a part of this record.
-            is_record = kind not in (None, "row", "order") or (kind and key in WRAPPERS and not kind_of(document))
+            is_record = kind not in (None, "row", "order", "impression") or (
+                kind and key in WRAPPERS and not kind_of(document)
+            )
             if is_record or _content_of(first, kind_of, depth - (1 if key in WRAPPERS else 4)) is not None:
                 return _as_slots(content, document) if key in _SLOT_LISTS and isinstance(content, list) else content
     return None

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from stream_app.engine.field_paths import BID_FIELDS, TOP_TWO_FIELDS
 from stream_app.engine.rejections import Reason, Rejection, quoted
-from stream_app.wire.input.auction import Auction
+from stream_app.wire.input.auction import Auction, Impression
 from stream_app.wire.input.fields import Document, check_slot_count, label_of, read_text
 from stream_app.wire.input.records.bid_lists import apply_deals, counting, is_flag, read_entries, require_a_sale
 from stream_app.wire.input.records.lookup import MAPPED, Fields, Found, mapped, named, overruled, steps_of
@@ -15,13 +15,15 @@ from stream_app.wire.input.records.offers import (
     Offer,
     amount_in,
     clear,
+    cleared_in,
     currency_in,
     multiply,
     one_currency,
     pricing_in,
+    stated_outcome,
     unit_of,
 )
-from stream_app.wire.input.records.plainness import PLAIN_KEYS
+from stream_app.wire.input.records.plainness import NEWER_KEYS, PLAIN_KEYS
 from stream_app.wire.input.records.reading import LeftOut, ReadContext, Reading, Slot
 from stream_app.wire.input.records.signals import NO_SALE, no_sale, signal_of
 
@@ -51,7 +53,7 @@ def fields_in(layers: Sequence[Document], context: ReadContext) -> Fields:
 
 def _is_plain_path(path: str) -> bool:
     steps = [plain(step) for step in steps_of(path) if not step.isdecimal()]
-    return steps in (["bids", "buyer"], ["bids", "price"]) or (len(steps) == 1 and steps[0] in PLAIN_KEYS)
+    return steps in (["bids", "buyer"], ["bids", "price"]) or (len(steps) == 1 and steps[0] in PLAIN_KEYS - NEWER_KEYS)
 
 
 def _has_top_two(record: Document, fields: Fields) -> bool:
@@ -71,29 +73,46 @@ def _slot_in(fields: Fields, record: Document, context: ReadContext) -> Found | 
     return slot if slot and label_of(slot.value) else None
 
 
+def read_impression(layers: Sequence[Document], reading: Reading) -> list[Impression]:
+    fields = fields_in(layers, reading.context)
+    for field in (field for field in ("id", "seller", "ts") if field not in fields):
+        raise Rejection(Reason.MISSING_FIELD, f"the impression's {_what_is_missing(field, fields, reading.context)}")
+    id, seller = fields["id"].text(), fields["seller"].text()
+    if slot := _slot_in(fields, layers[0], reading.context):
+        reading.slots[f"{id}:{slot.text()}"] = Slot(seller, id, slot.text())
+        id = read_text(f"{id}:{slot.text()}", "id with its slot")
+    is_untimed = layers[0].get("revshare_untimed") is True
+    return [Impression(id, seller, fields["ts"].time(reading.context.zone), revshare_untimed=is_untimed)]
+
+
 def read_flat(layers: Sequence[Document], reading: Reading) -> list[Auction]:
     fields = fields_in(layers, reading.context)
     if "status" in fields and "bids" in fields and signal_of("status", fields["status"].value) in NO_SALE:
         raise no_sale(fields["status"].key, fields["status"].value)
     for field in REQUIRED:
-        if field not in fields and not (field == "bids" and _has_top_two(layers[0], fields)):
+        if field not in fields and not (field == "bids" and (_has_top_two(layers[0], fields) or cleared_in(fields))):
             raise Rejection(Reason.MISSING_FIELD, _what_is_missing(field, fields, reading.context))
     id, seller, own_slot = fields["id"].text(), fields["seller"].text(), _slot_in(fields, layers[0], reading.context)
     if slot := own_slot.text() if own_slot else "":
         reading.slots[f"{id}:{slot}"] = Slot(seller, id, slot)
     ts, per_unit = fields["ts"].time(reading.context.zone), unit_of(fields) or 1
     slots = _offers_by_slot(fields, id, per_unit, reading) if "bids" in fields else {"": _top_two(fields, per_unit)}
+    if len(slots) > 1 and (cleared_in(fields) or ("offer" in fields and fields["offer"].is_amount())):
+        raise Rejection(Reason.UNSUPPORTED, "the bids are for several slots, so cleared and offer fit no one of them")
     auctions = []
     for name, offers in slots.items():
         auction = Auction(id, seller, ts, [], revshare_same_as=label_of(layers[0].get("revshare_same_as")) or None)
+        auction.revshare_unit = "cpm" if layers[0].get("revshare_unit") == "cpm" else None
+        auction.revshare_untimed = layers[0].get("revshare_untimed") is True
         if name or slot:
             auction.id, auction.revshare_same_as = read_text(f"{id}:{name or slot}", "id with its slot"), id
         _fill_in(auction, fields, offers, per_unit, reading)
         auctions.append(auction)
     if reading.sources is not None:
         heeded = {"slot": own_slot, "pricing": auction.pricing and fields.get("pricing"), "unit": None}
+        heeded |= {name: None for name in ("offer", "cleared") if getattr(auction, name) is None}
         heeded |= dict.fromkeys(_OF_BIDS if "bids" in fields else ()) | (
-            {"unit": fields["unit"]} if per_unit > 1 else {}
+            {"unit": fields["unit"]} if per_unit > 1 or auction.unit else {}
         )
         reading.trace((name, found) for name, found in (fields | heeded).items() if found)
     return auctions
@@ -108,6 +127,7 @@ def _fill_in(auction: Auction, fields: Fields, offers: list[Offer], per_unit: in
     auction.segment, auction.arm = (
         label_of(fields[name].value) or None if name in fields else None for name in ("segment", "arm")
     )
+    stated_outcome(auction, fields, currencies, per_unit)
     auction.currency = one_currency([*currencies, *(each for offer in offers for each in offer.currencies)])
     if (top := clear(auction, offers, reading)) and top.floor is not None and cost is None:
         auction.cost = top.floor
@@ -126,7 +146,7 @@ def _what_is_missing(field: str, fields: Fields, context: ReadContext) -> str:
 def _offers_by_slot(fields: Fields, id: str, per_unit: int, reading: Reading) -> dict[str, list[Offer]]:
     """Under "" unless they are for several."""
     bids = fields["bids"]
-    require_a_sale(entries := read_entries(bids.value, bids.key, reading, per_unit))
+    require_a_sale(entries := read_entries(bids.value, bids.key, reading, per_unit), bool(cleared_in(fields)))
     if fields.keys() & {"deal", "deal_floor", "deal_price", "deal_type"}:
         apply_deals(fields, entries, per_unit)
     by_slot = defaultdict(list)

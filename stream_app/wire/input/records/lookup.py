@@ -10,7 +10,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from stream_app.engine.rejections import Reason, Rejection, quoted
-from stream_app.market.money import MAX_AMOUNT
+from stream_app.market.money import MAX_AMOUNT, as_micros
 from stream_app.support.memo import memoized
 from stream_app.wire.input.amounts import as_written
 from stream_app.wire.input.fields import Document, read_price, read_text, shown
@@ -43,6 +43,12 @@ class Found(NamedTuple):
     def time(self, zone: tzinfo) -> int:
         """`ts` is in milliseconds. Under another name, an epoch's size tells its unit."""
         return read_time(self.value, self.key, zone, in_any_unit=plain(self.key) != "ts")
+
+    def is_amount(self) -> bool:
+        """Whether it is meant as one, even if it is out of range."""
+        if isinstance(self.value, str):
+            return as_micros(as_written(self.value)[0].removeprefix("-")) is not None
+        return type(self.value) in (int, float) or self.name.rank == MAPPED
 
     def amount(self, common: int = 1) -> tuple[float, str | None]:
         """With the currency or sign that its name or its value states. `common` is the record's own unit."""

@@ -42,6 +42,10 @@ _NAMES = {
     "multiplier": ("", "qtymultiplier impmultiplier impressionmultiplier", ""),
     "segment": ("", "", ""),
     "arm": ("", "", ""),
+    "offer": ("", "", ""),
+    "cleared": ("", "", ""),
+    "cleared_buyer": ("", "", ""),
+    "cleared_price": ("", "", ""),
     "buyer": (f"buyerid buyername {_BIDDERS} topbuyer buyer1", _MORE_BIDDERS, "winner"),
     "seat": ("", "seatid buyerseat", ""),
     "price": ("bid bidprice bidamount cpm bidcpm", "bidvalue", "amount"),
@@ -54,7 +58,7 @@ _NAMES = {
     "deal_type": ("", "dealat dealpricing dealauctiontype", ""),
     "status": ("", "", ""),
 }
-AMOUNTS = ("cost", "reserve", "price", "top_bid", "second_bid", "deal_floor", "deal_price")
+AMOUNTS = ("cost", "reserve", "price", "top_bid", "second_bid", "deal_floor", "deal_price", "offer", "cleared_price")
 UNITS = {"micro": 10**6, "micros": 10**6, "cent": 100, "cents": 100, "millis": 1000, "nanos": 10**9}
 _CURRENCIES = (
     "usd|eur|gbp|jpy|cny|rmb|inr|aud|cad|chf|sek|nok|dkk|pln|czk|huf|ron|rub|try|brl|mxn|ars|clp|cop|krw|hkd|sgd|twd|"

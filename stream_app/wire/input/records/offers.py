@@ -10,7 +10,7 @@ from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.wire.input.amounts import SIGNS
 from stream_app.wire.input.auction import Auction, Bid, Pricing
 from stream_app.wire.input.fields import read_currency, read_price, read_text
-from stream_app.wire.input.records.lookup import NULLS, Fields, Found, folded
+from stream_app.wire.input.records.lookup import NULLS, Fields, Found, folded, named
 from stream_app.wire.input.records.names import OWN, UNITS
 from stream_app.wire.input.records.reading import LeftOut, Reading
 from stream_app.wire.input.records.signals import (
@@ -91,6 +91,31 @@ def unit_of(fields: Fields) -> int | None:
     return UNITS.get(words_in(fields["unit"].value).rpartition(" ")[2]) if "unit" in fields else None
 
 
+def stated_outcome(auction: Auction, fields: Fields, currencies: Currencies, per_unit: int = 1) -> None:
+    """`cleared`, `offer` and `unit`. A value of any other shape under those names is some producer's own."""
+    if (offer := fields.get("offer")) and offer.is_amount():
+        auction.offer = amount_in(fields, "offer", currencies, per_unit)
+    if "unit" in fields and (unit := words_in(fields["unit"].value)) in ("each", "cpm"):
+        auction.unit = "cpm" if unit == "cpm" else "each"
+    if (outcome := cleared_in(fields)) is not None:
+        within = f"{fields['cleared'].key}." if "cleared" in fields else "cleared_"
+        for field in {"buyer", "price"} - outcome.keys():
+            raise Rejection(Reason.MISSING_FIELD, f"{within}{field} is missing")
+        currencies += [currency_in(outcome["currency"])] if "currency" in outcome else []
+        price = amount_in(outcome, "price", currencies, unit_of(outcome) or per_unit)
+        auction.cleared = Bid(outcome["buyer"].text(), price or 0.0)
+
+
+def cleared_in(fields: Fields) -> Fields | None:
+    """The winner and the price, from an object or from two fields. A price with no buyer beside it says nothing."""
+    if "cleared" in fields and isinstance(stated := fields["cleared"].value, dict):
+        is_ours = stated.get("buyer") is not None or stated.get("price") is not None
+        return named(stated, f"{fields['cleared'].key}.") if is_ours else None
+    if "cleared_buyer" in fields and fields["cleared_buyer"].value not in NULLS:
+        return {name.removeprefix("cleared_"): found for name, found in fields.items() if name.startswith("cleared_")}
+    return None
+
+
 def one_currency(currencies: Currencies) -> str | None:
     """Nothing is converted, so all that are stated must be the same."""
     if not currencies:
@@ -155,3 +180,5 @@ def multiply(auction: Auction, quantity: object, field: str) -> None:
 
     auction.cost, auction.reserve = auction.cost and times(auction.cost), auction.reserve and times(auction.reserve)
     auction.bids = [Bid(bid.buyer, times(bid.price)) for bid in auction.bids]
+    auction.offer = auction.offer and times(auction.offer)
+    auction.cleared = auction.cleared and Bid(auction.cleared.buyer, times(auction.cleared.price))

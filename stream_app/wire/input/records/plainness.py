@@ -6,18 +6,23 @@ import msgspec
 
 from stream_app.support.memo import memoized
 from stream_app.wire.input.auction import Auction
+from stream_app.wire.input.exchanges.openrtb_bids import REQUEST_KEYS
 from stream_app.wire.input.fields import Document
+from stream_app.wire.input.records.envelopes import WRAPPERS
 from stream_app.wire.input.records.lookup import steps_of
 from stream_app.wire.input.records.names import LAST_RESORT, Name, meaning, plain
 from stream_app.wire.input.records.reading import ReadContext
 from stream_app.wire.input.records.signals import NO_SALE, Signal, is_signal_key, signal_of
 
 PLAIN_KEYS = frozenset(Auction.__struct_fields__)
+# A producer may have had a use of its own for these before they were plain, so a path to one still applies.
+NEWER_KEYS = frozenset(("cleared", "offer", "unit"))
 _BID_KEYS = frozenset(("buyer", "price"))
 # The fields whose other names change nothing in such a record, and those whose own name overrules them.
 _IDLE = {"id", "slot", "seller", "ts", "bids", "buyer", "seat", "price", "top_bid", "second_bid", "second_buyer"}
 _OVERRULED = {"cost", "reserve", "pricing", "currency"}
-_IDLE_IN_BIDS = _IDLE | {"reserve", "pricing", "segment", "arm"}
+_IDLE_IN_BIDS = _IDLE | {"reserve", "pricing", "segment", "arm", "offer", "cleared"}
+_HOLDERS = {*WRAPPERS, *REQUEST_KEYS, "imp"}
 
 
 class _Keys(NamedTuple):
@@ -32,11 +37,16 @@ class Plainness:
     def __init__(self, context: ReadContext) -> None:
         self._insists = context.insists
         self._mapped = frozenset(plain(step) for path in context.paths.values() for step in (path, *steps_of(path)))
+        self._taken = NEWER_KEYS & {*context.paths.values()}
+
+    @property
+    def is_ever_plain(self) -> bool:
+        """Whether a record may be taken as plain without a look at it, if it has no other keys."""
+        return not self._insists and not self._taken
 
     def keys_that_count(self, value: bytes) -> set[str] | None:
         """The other keys on whose values it depends. None if the record is not plain whatever they are."""
-        document = msgspec.json.decode(value)
-        if "revshare_same_as" in document or (parts := self._parts(document)) is None:
+        if (parts := self._parts(msgspec.json.decode(value))) is None:
             return None
         return {key for _, keys in parts for key in (*keys.signals, *keys.currencies)}
 
@@ -58,7 +68,10 @@ class Plainness:
 
     def _parts(self, document: Document) -> list[tuple[Document, _Keys]] | None:
         """The record and those of its bids that have other keys."""
-        if self._insists or type(bids := document.get("bids")) is not list:
+        bids = [] if _is_plain_impression(document) else document.get("bids")
+        if self._insists or type(bids) is not list or not self._taken.isdisjoint(document):
+            return None
+        if type(cleared := document.get("cleared")) is dict and cleared.keys() != _BID_KEYS:
             return None
         parts = []
         for part in (document, *bids):
@@ -91,6 +104,14 @@ def _asked_by(shape: tuple[tuple[str, ...], bool, frozenset[str]]) -> _Keys | No
         elif name.field not in (_IDLE_IN_BIDS if are_of_bid else _IDLE) or (are_of_bid and _places_a_bid(key, name)):
             return None
     return _Keys(frozenset(own_fields), tuple(signals), tuple(currencies))
+
+
+def _is_plain_impression(document: Document) -> bool:
+    """With no key that could hold an auction's bids."""
+    if document.get("type") != "impression":
+        return False
+    names = (name.field for key in document if (name := meaning(key)))
+    return {"bids", "top_bid", "cleared"}.isdisjoint(names) and not any(plain(key) in _HOLDERS for key in document)
 
 
 def _places_a_bid(key: str, name: Name) -> bool:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from stream_app.engine.field_paths import BID_FIELDS
 from stream_app.engine.inputs import Order
 from stream_app.engine.rejections import Rejection
-from stream_app.wire.input.auction import Auction
+from stream_app.wire.input.auction import Event
 from stream_app.wire.input.fields import Document
 from stream_app.wire.input.records.lookup import Found, steps_of
 
@@ -61,11 +61,11 @@ class Slot(NamedTuple):
 class Reading:
     context: ReadContext
     received: int
-    parts: list[Auction | Order | Rejection] = field(default_factory=list)
+    parts: list[Event | Order | Rejection] = field(default_factory=list)
     left_out: list[tuple[LeftOut, str]] = field(default_factory=list)  # with what was wrong with each bid
     notes: list[str] = field(default_factory=list)  # choices that the record's owner should know of
     slots: dict[str, Slot] = field(default_factory=dict)  # by id, those that have a record each, even if it is rejected
-    undated: bool = False
+    is_untimed: bool = False  # the record being read has no time of its own
     order: Document | None = None  # as it would stand alone
     sources: dict[str, str] | None = None  # where each field was found, if anyone asks
 
