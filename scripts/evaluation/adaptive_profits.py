@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from stream_app.backtest.admission import Admission
-from stream_app.backtest.replay import Clock, books_with, replay
+from stream_app.backtest.ledgers import Clock, books_with, replay
 from stream_app.backtest.split import split_timeline
 from stream_app.backtest.trial import Trial
 from stream_app.engine.exchange import Exchange
@@ -53,7 +53,7 @@ def live_profits(market: Market) -> Counter[str]:
 def _trials(market: Market) -> Iterator[Trial]:
     admission = Admission(Rules())
     admission.add(market_auctions(market))
-    timeline = split_timeline(admission.times(), True, _SECOND_DAY)
+    timeline = split_timeline(admission.auctions["ts"], True, _SECOND_DAY)
     return (Trial(seller, timeline) for seller in admission.sellers(timeline.first_test_row))
 
 

@@ -24,13 +24,15 @@ def backtest(
     """Train on the auctions before `split`, and run every policy on the rest as one period, at each of `alphas`.
 
     `split` is a fraction or a time, `mu` replaces every fitted μ, and `cost_scale` multiplies every cost. Returns
-    `results`, `sellers`, `split`, `rejected` and `warnings`, as `revshare backtest --json` prints them.
+    `results`, `sellers`, `split`, `logged`, `over_logged`, `rejected` and `warnings`, as
+    `revshare backtest --json` prints them.
     """
     options = Options(alphas=alphas, split=split, mu=mu, cost_scale=cost_scale, sweep=False, traces=False)
     given = read_auctions(auctions, rules := read_rules(config), needs_times=False)
     found = run.backtest(given.decoded.auctions, options, rules, has_times=given.has_times)
     rejected = Counter(each["reason"] for each in given.rejected(given.decoded.rejections)) + Counter(found.rejected)
     promised = {"results": found.results, "sellers": found.sellers, "split": found.split, "rejected": rejected}
+    promised |= {"logged": found.logged, "over_logged": found.over_logged}
     promised["warnings"] = [*found.warnings, *_summed_up(given.warnings)]
     report: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(promised))
     return report

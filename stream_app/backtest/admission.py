@@ -1,94 +1,154 @@
-"""Keeps the auctions that the engine would settle, as numbers only, and groups them by seller."""
+"""Runs a log through the engine under today's fixed deal, and keeps the auctions that settle, as numbers only."""
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from stream_app.backtest.sample import Sample
-from stream_app.engine.guards import screen
-from stream_app.engine.inputs import FIRST_PRICE, UNSTATED_PRICING, Auctions
+from stream_app.backtest.results import Notice
+from stream_app.backtest.sample import Sample, Seller
+from stream_app.engine.inputs import CLOSE_ALL, FIRST_PRICE, UNSTATED_PRICING, Auctions, Batch
+from stream_app.engine.outputs import SETTLED, StepResult
+from stream_app.engine.periods import DAY_MS
 from stream_app.engine.rejections import Rejection
 from stream_app.engine.rules import Contract, Rules
 from stream_app.engine.state.book import Book
-from stream_app.market.money import ABSENT, MICROS
-from stream_app.market.performance import Caution, shadow_cautions
-from stream_app.market.sums import exact
-from stream_app.market.tally import ACTUALS, count_doubts
-from stream_app.support.compiled import Ints, Records, kernel
+from stream_app.engine.step import step
+from stream_app.market.denomination import Denomination
+from stream_app.market.money import ABSENT
+from stream_app.market.performance import shadow_cautions
+from stream_app.market.tally import ACTUALS, FIRST_PRICED, FLOORED, UNDERBID
+from stream_app.support.compiled import Ints, Records
 
-_SLOT, _TS, _COST, _TOP, _SECOND = range(5)
+# `price` is that of a win, shown or not, and otherwise ABSENT. `reserve` and `offer` are as the log states them.
+_AMOUNTS = ("ts", "cost", "top", "second", "price", "payout", "reserve", "offer")
+_FLAGS = ("is_sold", "is_first_price", "bills_on_impression")
+ADMITTED = np.dtype([("seller", np.int32), *((name, np.int64) for name in _AMOUNTS), *((name, "?") for name in _FLAGS)])
 
-
-class Seller(NamedTuple):
-    """The name None stands for all sellers with too little history, whom every policy treats alike."""
-
-    name: str | None
-    currency: str
-    auctions: Sample
+_YEAR_MS = 365 * DAY_MS
+_MONEY_CAUTIONS = ("unit_assumed", "currency_assumed")
+_OFFERS_STATED = Notice(
+    "offers_stated",
+    "The estimated lifts are unsafe: the log states offers, and a policy that paid less than those would have had "
+    'fewer impressions. Use offers = "learned", and read its measured lift.',
+)
 
 
 class Admission:
+    """Give it the whole log with `add`, then call `finish`, and only then read from it."""
+
     def __init__(self, rules: Rules) -> None:
         self.rules = rules
         self.rejected: Counter[str] = Counter()  # by reason
-        self._book = Book(rules)
-        self._doubts = np.zeros((len(ACTUALS), 2), np.int64)
-        self._slots: dict[str, int] = {}
-        self._parts: list[Ints] = [np.empty((5, 0), np.int64)]
+        self._book = Book(_without_learning(rules))
+        self._sellers: dict[str, int] = {}
+        self._notices: dict[str, Notice] = {}
+        self._parts: list[Records] = [np.empty(0, ADMITTED)]
 
     def add(self, auctions: Auctions) -> list[tuple[int, Rejection]]:
-        """Take the next auctions in time order. Returns the rows that are rejected, and why."""
-        sellers, seller_of_row = auctions.sellers.distinct
-        numbers, rejections = auctions.numbers, screen(self._book, auctions)
-        slots = np.array([self._slots.setdefault(seller, len(self._slots)) for seller in sellers], np.int64)
-        costs, seconds = _as_contracts_read(
-            auctions, list(map(self.rules.contract_of, sellers)), seller_of_row, self._doubts
+        """Take the next auctions and impressions in time order. Returns the rows that are rejected, and why."""
+        return self._keep(step(self._book, Batch.of(auctions)))
+
+    def finish(self) -> list[Rejection]:
+        """End all waiting. Returns the rejections of impressions whose auction never came."""
+        if all(each.bill_on == "win" for each in (self.rules.contract, *self.rules.sellers.values())):
+            return []
+        return [why for _, why in self._keep(step(self._book, Batch.of(Auctions.joined([]), CLOSE_ALL)))]
+
+    @cached_property
+    def auctions(self) -> Records:
+        """By their own times, since a win settles only once its impression has come."""
+        auctions = np.concatenate(self._parts)
+        del self._parts
+        return (
+            auctions[np.argsort(auctions["ts"], kind="stable")] if auctions["bills_on_impression"].any() else auctions
         )
-        columns = np.stack([slots[seller_of_row], numbers["ts"], costs, numbers["top"], seconds])
-        self._parts.append(np.delete(columns, [row for row, _ in rejections], axis=1))
-        self.rejected.update(rejection.reason.value for _, rejection in rejections)
-        return rejections
 
-    def warnings(self) -> list[Caution]:
-        return shadow_cautions(sum(part.shape[1] for part in self._parts), exact(self._doubts))
+    @cached_property
+    def denominations(self) -> list[Denomination]:
+        """By the number in the column `seller`."""
+        return [self.rules.contract_of(seller).denomination for seller in self._sellers]
 
-    def times(self) -> Ints:
-        return np.concatenate([part[_TS] for part in self._parts])
+    def warnings(self) -> list[Notice]:
+        auctions, counts = self.auctions, [0] * len(ACTUALS)
+        reserves, lowest_bids = (
+            auctions["reserve"],
+            np.where(auctions["second"] > 0, auctions["second"], auctions["top"]),
+        )
+        counts[FLOORED] = int(np.count_nonzero(reserves > 0))
+        counts[UNDERBID] = int(np.count_nonzero((lowest_bids > 0) & (lowest_bids < reserves)))
+        counts[FIRST_PRICED] = int(np.count_nonzero(auctions["is_first_price"]))
+        unsafe = [Notice(each.code, each.message) for each in shadow_cautions(len(auctions), counts)]
+        offers = auctions["offer"][auctions["price"] != ABSENT]
+        if np.count_nonzero(offers != ABSENT) > len(offers) / 2:
+            unsafe.append(_OFFERS_STATED)
+        return [*unsafe, *self._notices.values()]
 
     def sellers(self, first_test_row: int) -> Iterator[Seller]:
-        """Those with enough history, the busiest in the test period first; then the rest, together by currency."""
-        columns, names = np.concatenate(self._parts, axis=1), list(self._slots)
-        slots, currencies = columns[_SLOT], np.array([self.rules.contract_of(name).currency for name in names])
-        everything = Sample(np.arange(len(slots)), columns[_COST], columns[_TOP], columns[_SECOND])
-        before, after = (np.bincount(part, minlength=len(names)) for part in np.split(slots, [first_test_row]))
+        """Those with enough history, the busiest in the test period first; then the rest, together by denomination."""
+        numbers, names = self.auctions["seller"], list(self._sellers)
+        everything = _as_policies_see_them(self.auctions)
+        before, after = (np.bincount(part, minlength=len(names)) for part in np.split(numbers, [first_test_row]))
         trained = before >= self.rules.min_history
-        by_seller, ends = np.argsort(slots, kind="stable"), np.cumsum(before + after)
-        for slot in sorted(np.flatnonzero(trained).tolist(), key=lambda slot: (-after[slot], names[slot])):
-            rows = by_seller[ends[slot] - before[slot] - after[slot] : ends[slot]]
-            yield Seller(names[slot], str(currencies[slot]), everything[rows])
-        for currency in np.unique(currencies[~trained & (after > 0)]):
-            yield Seller(None, str(currency), everything[(~trained & (currencies == currency))[slots]])
+        by_seller, ends = np.argsort(numbers, kind="stable"), np.cumsum(before + after)
+        for seller in sorted(np.flatnonzero(trained).tolist(), key=lambda seller: (-after[seller], names[seller])):
+            rows = by_seller[ends[seller] - before[seller] - after[seller] : ends[seller]]
+            yield Seller(names[seller], self.denominations[seller], everything[rows])
+        for pooled in sorted({self.denominations[seller] for seller in np.flatnonzero(~trained & (after > 0))}):
+            is_pooled = ~trained & np.array([each == pooled for each in self.denominations])
+            yield Seller(None, pooled, everything[is_pooled[numbers]])
+
+    def _keep(self, result: StepResult) -> list[tuple[int, Rejection]]:
+        is_settled = result.settlements["verdict"] == SETTLED
+        auctions, settlements = result.auctions[is_settled], result.settlements[is_settled]
+        names, name_of_row = auctions.sellers.distinct
+        contracts, stated = list(map(self.rules.contract_of, names)), auctions.numbers
+        part = np.empty(len(auctions), ADMITTED)
+        part["seller"] = np.array([self._sellers.setdefault(name, len(self._sellers)) for name in names])[name_of_row]
+        part["bills_on_impression"] = np.array([each.bill_on == "impression" for each in contracts])[name_of_row]
+        by_default = np.array([each.pricing == "first" for each in contracts])[name_of_row]
+        is_first = np.where(stated["pricing"] == UNSTATED_PRICING, by_default, stated["pricing"] == FIRST_PRICE)
+        # Where only the clearing price is known, it has to stand for the top bid.
+        part["is_first_price"] = np.where(stated["is_cleared"], stated["top"] == stated["second"], is_first)
+        for name in ("ts", "top", "reserve", "offer"):
+            part[name] = stated[name]
+        part["cost"], part["is_sold"] = settlements["cost"], settlements["sold"]
+        part["second"] = np.where(part["is_first_price"], np.maximum(stated["top"], 0), stated["second"])
+        part["price"] = np.where(part["is_sold"], settlements["price"], ABSENT)
+        # The engine would raise a low offer to the share, but the offer is what the exchange paid.
+        part["payout"] = np.where(part["is_sold"] & (part["offer"] != ABSENT), part["offer"], settlements["payout"])
+        self._parts.append(part)
+
+        for _, _, caution in result.cautions:
+            if caution.code in _MONEY_CAUTIONS:
+                self._notices.setdefault(caution.code, Notice(caution.code, caution.message))
+        self.rejected.update(rejection.reason.value for _, rejection in result.rejections)
+        return result.rejections
 
 
-def _as_contracts_read(
-    auctions: Auctions, contracts: list[Contract], contract_of_row: Ints, doubts: Ints
-) -> tuple[Ints, Ints]:
-    """Each auction's cost and second bid. Counts what makes shadows unsafe into `doubts`."""
-    numbers = auctions.numbers
-    costs = np.array([int(each.default_cost * MICROS) for each in contracts], np.int64)[contract_of_row]
-    if any(each.segment_costs for each in contracts):
-        for row, (index, segment) in enumerate(zip(contract_of_row.tolist(), auctions.segments, strict=True)):
-            costs[row] = contracts[index].segment_costs.get(segment, contracts[index].default_cost) * MICROS
-    by_default = np.array([each.pricing == "first" for each in contracts], np.bool_)[contract_of_row]
-    is_first_price = np.where(numbers["pricing"] == UNSTATED_PRICING, by_default, numbers["pricing"] == FIRST_PRICE)
-    seconds = np.where(is_first_price, np.maximum(numbers["top"], 0), numbers["second"])
-    _count_doubts(doubts, np.ascontiguousarray(numbers), seconds, is_first_price)
-    return np.where(numbers["cost"] == ABSENT, costs, numbers["cost"]), seconds
+def _without_learning(rules: Rules) -> Rules:
+    """The same guards, costs and billing, with every auction published and no time spent on models or metrics."""
+
+    def fixed(contract: Contract) -> Contract:
+        return contract.model_copy(update={"policy": "fixed", "learning": "bids", "offers": "fixed"})
+
+    contracts = {
+        "contract": fixed(rules.contract),
+        "sellers": {name: fixed(own) for name, own in rules.sellers.items()},
+    }
+    rarely = dict.fromkeys(("retrain_every", "metrics_step", "metrics_window"), _YEAR_MS)
+    return rules.model_copy(update=contracts | rarely | {"period": "month", "unsold": "publish"})
 
 
-@kernel
-def _count_doubts(doubts: Ints, auctions: Records, seconds: Ints, is_first_price: Records) -> None:
-    for row, auction in enumerate(auctions):
-        count_doubts(doubts, auction.reserve, auction.top, seconds[row], is_first_price[row])
+def _as_policies_see_them(auctions: Records) -> Sample:
+    """An auction that was not shown has no bids, so that it sells under no floor.
+
+    The log cannot say whether an unsold auction would have been shown. That is drawn, at the seller's rate.
+    """
+    is_won, sellers = auctions["price"] != ABSENT, auctions["seller"]
+    shown_shares = np.bincount(sellers, auctions["is_sold"]) / np.maximum(np.bincount(sellers, is_won), 1)
+    is_drawn = np.random.default_rng(0).random(len(auctions)) < shown_shares[sellers]
+    is_shown = ~auctions["bills_on_impression"] | np.where(is_won, auctions["is_sold"], is_drawn)
+    tops: Ints = np.where(is_shown, auctions["top"], ABSENT)
+    return Sample(np.arange(len(auctions)), auctions["cost"], tops, np.where(is_shown, auctions["second"], 0))

@@ -6,7 +6,7 @@ Every policy sees the same resample, which cancels the noise that they share wit
 
 import numpy as np
 
-from stream_app.backtest.results import Intervals
+from stream_app.backtest.results import Interval, Intervals
 from stream_app.backtest.split import SLICES
 from stream_app.market.policies import NAIVE, POLICY_COUNT
 from stream_app.market.sums import BASE, HIGH, LOW
@@ -44,3 +44,11 @@ class Bootstrap:
         margins = _UNSEEN_SALES * (slices != slices[:, [NAIVE]]).any(axis=(0, 2)) / slices[:, NAIVE, SOLD].sum()
         ends = (lifts[..., [_TAIL, -1 - _TAIL]] + np.outer(margins, [-1, 1])).swapaxes(0, 1)
         return [Intervals(*(tuple(pair.tolist()) if np.isfinite(pair).all() else None for pair in own)) for own in ends]
+
+    def interval(self, amounts: Floats, bases: Floats) -> Interval:
+        """Of the lift of one sum over another. Both are given by slice."""
+        sums, base_sums = amounts @ self._times_drawn, bases @ self._times_drawn
+        if np.count_nonzero(bases) < _FEWEST_SLICES_WITH_SALES or base_sums.min() <= 0:
+            return None
+        low, high = np.sort(sums / base_sums - 1)[[_TAIL, -1 - _TAIL]].tolist()
+        return low, high

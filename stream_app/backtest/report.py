@@ -19,6 +19,14 @@ from stream_app.support.pages.promises import PROMISES
 _TEMPLATES = Path(__file__).parent / "templates"
 _LISTED_SELLERS = 100
 _IMPORT = re.compile(r"^import .*\n", re.MULTILINE)
+_METHODS = {
+    "naive": "It keeps exactly α of every sale, so its floor is never below cost-plus.",
+    "single": "It gives up part of its fee on a sale, where a lower floor earns more that way.",
+    "refund": "It sets the lowest floors, and may pay less than the cost on a sale until the close.",
+    "prefix": "It discounts floors cautiously, by an amount that is set at each training.",
+    "hybrid": "It discounts floors by an amount that is set at each training. If bids then fall, it loses money.",
+    "adaptive": "It pays as hybrid does, but corrects its discount after every sale, so it follows bids that move.",
+}
 
 
 def render_report(backtest: Backtest, alpha: float = 0.2, logs: Sequence[Path] = ()) -> str:
@@ -31,6 +39,7 @@ def render_report(backtest: Backtest, alpha: float = 0.2, logs: Sequence[Path] =
         log_names=wording.log_names(logs),
         policies=POLICIES,
         promises=PROMISES,
+        methods=_METHODS,
         lead_alpha=wording.nearest_alpha(backtest, alpha),
         listed_sellers=_LISTED_SELLERS,
         plotted=[_plotted(backtest, *case) for case in wording.cases(backtest)],
@@ -59,6 +68,7 @@ def _packed(results: list[SellerResult], dual: Dual, trace: Trace) -> str:
     """Rounded and compressed, since there may be thousands of sellers."""
     plots = {
         "auctions": results[0].auctions,
+        "unit": trace.unit,
         "lifts": {
             each.policy: (wording.percent(each.lift.profit), wording.percent_range(each.interval.profit))
             for each in results[1:]

@@ -1,13 +1,31 @@
-"""What a backtest found. Amounts are micros, and fractions are plain: a lift of 0.1 is 10% more than NAIVE."""
+"""What a backtest found. Fractions are plain: a lift of 0.1 is 10% more than NAIVE.
+
+Sums are micros of real money, so prices per thousand are divided. A price, cost or reserve stays in its quoted `unit`.
+"""
 
 from array import array
 
 import msgspec
 from msgspec import Struct
 
-from stream_app.market.performance import Caution, Performance
+from stream_app.market.denomination import Nanos, Unit
+from stream_app.market.performance import Performance
 
 Interval = tuple[float, float] | None
+
+
+def real_micros(nanos: Nanos) -> int:
+    return (nanos + 500) // 1000
+
+
+class Notice(Struct, frozen=True):
+    code: str
+    message: str
+
+    @property
+    def spoils_lifts(self) -> bool:
+        """The others put only the amounts in doubt."""
+        return self.code not in ("unit_assumed", "currency_assumed")
 
 
 class Intervals(Struct, frozen=True):
@@ -35,6 +53,55 @@ class Result(Performance, frozen=True):
     bound_micros: int
     share_of_bound: float | None
     mu: dict[str, float]
+
+
+class Comparison(Struct, frozen=True):
+    """One policy at one α against the log as it ran. `interval` is that of the profit's lift."""
+
+    alpha: float
+    policy: str
+    currency: str
+    profit: float | None
+    payout: float | None
+    interval: Interval
+
+
+class ShownShare(Struct, frozen=True):
+    """Wins whose take is nearest to `take`, or null with no offer, and whose price is in the band that starts here."""
+
+    take: float | None
+    unit: Unit
+    price_from_micros: int
+    wins: int
+    shown: int
+
+
+class Pilot(Struct, frozen=True):
+    """How many auctions a holdout needs to show this lift in profit. `days` is null if the log has no times."""
+
+    lift: float
+    holdout: float
+    auctions: int
+    days: float | None
+
+
+class Logged(Struct, frozen=True):
+    """The test period under the log's own floors and offers. `shown` and `pilots` come from the whole log.
+
+    An auction that states no floor has the cost-plus one, and a sale that states no offer pays the contract's share.
+    """
+
+    currency: str
+    auctions: int
+    stated_floors: int
+    stated_offers: int
+    wins: int
+    sold: int
+    revenue_micros: int
+    payout_micros: int
+    profit_micros: int
+    shown: list[ShownShare]
+    pilots: list[Pilot]
 
 
 class SellerResult(Result, frozen=True):
@@ -74,6 +141,7 @@ class Trace(Struct, frozen=True):
     alpha: float
     currency: str
     seller: str
+    unit: Unit
     costs_micros: "array[float]"
     reserves_micros: "dict[str, array[float]]"
     banks_micros: "dict[str, array[float]]"
@@ -89,6 +157,7 @@ class Split(Struct, frozen=True):
     test_end: int | None
     trained_sellers: int
     untrained_test_auctions: int
+    min_history: int
 
 
 class Backtest(Struct, frozen=True):
@@ -102,13 +171,18 @@ class Backtest(Struct, frozen=True):
     cost_scale: float
     pinned_mu: float | None
     rejected: dict[str, int]
-    warnings: list[Caution]
+    warnings: list[Notice]
+    logged: list[Logged]
+    over_logged: list[Comparison]
     traces: list[Trace]
 
     def totals(self, alpha: float, currency: str | None = None) -> dict[str, Result]:
         """By policy. The currency defaults to the busiest seller's."""
         wanted = alpha, currency or self.results[0].currency
         return {result.policy: result for result in self.results if (result.alpha, result.currency) == wanted}
+
+    def logged_in(self, currency: str) -> Logged:
+        return next(each for each in self.logged if each.currency == currency)
 
     def to_json(self) -> bytes:
         """All but the traces."""

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_app.backtest.admission import Seller
-from stream_app.backtest.replay import Clock, Replay, books_with, rehearse, replay
+from stream_app.backtest.ledgers import Clock, Replay, books_with, rehearse, replay
+from stream_app.backtest.sample import Seller
 from stream_app.backtest.split import Timeline
 from stream_app.market.bids.mu_search import fit_mus
 from stream_app.market.bids.training import fit_curves

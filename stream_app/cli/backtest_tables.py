@@ -25,10 +25,13 @@ def print_backtest(backtest: Backtest, wanted_alpha: float) -> None:
         if backtest.sweep:
             _print(_sweep_table(backtest, lead_alpha, currency))
         _print(_seller_table(backtest, lead_alpha, currency))
+        logged = backtest.logged_in(currency)
+        for table in (wording.money_table(backtest, lead_alpha, currency), *wording.evidence_tables(logged)):
+            _print_worded(table)
         label = f"{currency}: " if len(currencies) > 1 else ""
-        results.print(f"\n{label}{' '.join(wording.answer(backtest.totals(lead_alpha, currency)))}", style="bold")
+        results.print(f"\n{label}{' '.join(wording.answer(backtest, lead_alpha, currency))}", style="bold")
     for caution in backtest.warnings:
-        results.print(caution.message, style="bold")
+        results.print(printable(caution.message), style="bold")
     results.print(f"~ marks a lift that may be noise. {wording.ASSUMPTIONS}")
 
 
@@ -85,6 +88,15 @@ def _table(title: str, headings: Sequence[str]) -> Table:
     for heading in headings[1:]:
         table.add_column(heading, justify="right", overflow="fold")
     return table
+
+
+def _print_worded(worded: wording.Table) -> None:
+    table = _table(worded.title, [heading[0].lower() + heading[1:] for heading in worded.headings])
+    table.padding, table.min_width = (0, 0, 0, 1), len(worded.title)
+    for row in worded.rows:
+        table.add_row(*row)
+    _print(table)
+    results.print(worded.note)
 
 
 def _print(table: Table) -> None:

@@ -3,6 +3,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from selenium.webdriver import ActionChains
 from selenium.webdriver.common.keys import Keys
 
 from stream_app.backtest.options import Options
@@ -11,6 +12,7 @@ from stream_app.backtest.run import backtest
 from stream_app.engine.rules import Rules
 from stream_app.logs.synthetic import Market, market_auctions, write_market
 from stream_app.support.texts import Texts
+from tests.browser import PHONE
 from tests.markets import command
 
 HOSTILE = "</script><script>document.title='run'</script>"
@@ -52,20 +54,62 @@ async def assert_plots(page, found, alpha, seller):
 
 def test_it_refers_to_no_other_file_and_names_stay_text(report):
     html = report.read_text(encoding="utf-8")
-    assert re.findall(r'(?:src|href)="([^"]*)"', html) == ["data:,", "#assumptions"]
+    assert re.findall(r'(?:src|href)="([^"]*)"', html) == ["data:,", "#assumptions", "#terms"]
     assert [part for part in (HOSTILE, "<i>june", "private/") if part in html] == []
 
 
-async def test_it_opens_with_its_log_its_currency_the_policies_that_tie_and_their_promises(shown, found):
+async def test_it_opens_with_its_log_its_currency_one_policy_to_choose_and_the_promises(shown, found):
     assert await shown.run("return document.title") == "revshare backtest of <i>june.csv"
     header = await shown.text("header")
     assert [part in header for part in ("<i>june.csv", "Amounts are in EUR", "would have bid the same")] == [True] * 3
-    verdict = await shown.text("h1")
-    assert "tie within noise" in verdict
-    assert {policy for policy in found.totals(0.2) if policy in verdict} == {"naive", "refund", "hybrid", "adaptive"}
+    assert re.fullmatch(
+        r"At α = 0.2, adaptive would have earned [\d.]+% more profit .*interval.*", await shown.text("h1")
+    )
+    assert "Prefer adaptive to hybrid" in header
     promises = dict(zip(*[await shown.texts(f".promises {tag}") for tag in ("dt", "dd")], strict=True))
-    assert [names.split() for names in promises] == [["naive", "single"], ["refund"], ["prefix", "hybrid", "adaptive"]]
-    assert "by the period's close" in promises["refund "]
+    assert len(set(promises.values())) == 6
+    assert "by the period's close" in promises["refund"]
+
+
+async def test_it_shows_both_sides_money_at_each_alpha(shown, found):
+    table = await shown.table(".money")
+    for alpha in (0.15, 0.2):
+        result, (profit, _, payout, *_) = found.totals(alpha)["adaptive"], table[f"α = {alpha}, adaptive"]
+        assert (profit, payout) == (f"{result.profit_micros / 1e6:,.2f}", f"{result.payout_micros / 1e6:,.2f}")
+    low, high = (float(table[f"α = {alpha}, adaptive"][3].rstrip("%")) for alpha in (0.15, 0.2))
+    assert low > high  # though the payout's lift over naive rises with α
+
+
+async def test_every_heading_of_its_lift_tables_is_a_defined_term(shown):
+    headings = await shown.texts(".totals thead th, .sellers thead th:not(:has(.policy))")
+    assert {each.removesuffix(" lift") for each in headings} - set(await shown.texts(".terms dt")) == {
+        "Policy",
+        "Seller",
+        "Auctions",
+    }
+
+
+async def test_every_column_and_chart_fits_the_printed_page(shown):
+    shown.driver.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
+    try:
+        shown.resize(700)  # A4 less its margins
+        too_wide = "return visible('table, canvas').filter((each) => each.getBoundingClientRect().right > 700).length"
+        await shown.until(lambda: shown.run(too_wide), lambda count: count == 0)
+    finally:
+        shown.driver.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
+
+
+async def test_on_a_phone_the_focus_never_goes_under_the_menus(shown):
+    shown.resize(PHONE)
+    await shown.run("visible('.sellers .scroll')[0].focus()")
+    gap = """const menus = document.querySelector('nav'), own = document.activeElement;
+        return menus.contains(own) ? null : own.getBoundingClientRect().top - menus.getBoundingClientRect().bottom"""
+    gaps = []
+    while (own := await shown.run(gap)) is not None:
+        gaps.append(own)
+        ActionChains(shown.driver, duration=0).key_down(Keys.SHIFT).send_keys(Keys.TAB).key_up(Keys.SHIFT).perform()
+    assert len(gaps) > 20
+    assert min(gaps[1:]) >= 0
 
 
 async def test_no_figure_is_minus_zero(shown, found):
@@ -109,9 +153,11 @@ async def test_an_unsafe_estimate_is_the_first_thing_that_the_commands_report_sa
     write_market(Market(auctions=1000, sellers=1, buyers="hidden"), log := tmp_path / "floored.jsonl")
     command(capsys, "backtest", log, "--no-sweep", "--report", path := tmp_path / "report.html")
     await page.open(path.as_uri())
-    name, warning, _ = await page.texts(".kicker, [role=alert], h1")
+    name, warning, headline = await page.texts(".kicker, [role=alert], h1")
     assert name == "revshare backtest of floored.jsonl"
-    assert warning.startswith("Do not act on this report. The estimated lifts are unsafe")
+    assert warning.strip().startswith("Do not act on the lifts. The estimated lifts are unsafe")
+    assert headline.endswith("but a pilot can.")
+    assert (await page.texts("h2"))[0].startswith("How long a pilot must run")
     await page.shows("#own-lifts tbody th", "seller-1")
 
 
@@ -119,5 +165,5 @@ async def test_with_no_model_and_no_sweep_it_opens_without_plots(page, tmp_path)
     html = render_report(backtest(market_auctions(Market(auctions=30)), Options(sweep=False)))
     (path := tmp_path / "report.html").write_text(html, encoding="utf-8")
     await page.open(path.as_uri())
-    assert "too few sales" in await page.text("h1")
+    assert (await page.text("h1")).startswith("No seller has enough history to be trained")
     assert (await page.texts("figure"), await page.errors()) == ([], [])

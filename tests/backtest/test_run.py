@@ -103,6 +103,27 @@ def test_currencies_are_never_added_together():
     assert euros.auctions + dollars.auctions == result.split.test_auctions
 
 
+@pytest.mark.parametrize("min_history", [50, 10_000])
+def test_prices_per_thousand_count_as_real_money_also_beside_other_units(min_history):
+    auctions, options = market_auctions(MARKET), replace(QUICK, sweep=True)
+    each, per_thousand, mixed = (
+        backtest(auctions, options, Rules(min_history=min_history, history_cap=10_000, **rules))
+        for rules in ({}, {"contract": {"unit": "cpm"}}, {"sellers": {"seller-1": {"unit": "cpm"}}})
+    )
+
+    def amounts(found):
+        sums = [found.results[4].profit_micros, found.results[4].bound_micros, found.logged[0].payout_micros]
+        sums += [found.sweep[3].profit_micros["refund"], *(dual.test_curve_micros[0] for dual in found.duals)]
+        return sums + [max(trace.banks_micros["hybrid"]) for trace in found.traces]
+
+    assert amounts(per_thousand) == pytest.approx([amount / 1000 for amount in amounts(each)], abs=1)
+    assert [trace.reserves_micros for trace in each.traces] == [trace.reserves_micros for trace in per_thousand.traces]
+    first = backtest(auctions[np.array(list(auctions.sellers)) == "seller-1"], replace(QUICK, split=MONDAY + DAY))
+    whole = each.logged[0].revenue_micros - 0.999 * first.logged[0].revenue_micros
+    assert (mixed.logged[0].revenue_micros, len(mixed.sellers)) == (pytest.approx(whole, abs=1), len(each.sellers))
+    assert mixed.results[0].revenue_micros == pytest.approx(whole, rel=0.02)
+
+
 def test_a_pinned_mu_replaces_every_fitted_one():
     totals = backtest(market_auctions(MARKET), replace(QUICK, mu=0.4)).totals(0.2)
     mus = {policy: set(result.mu.values()) for policy, result in totals.items()}

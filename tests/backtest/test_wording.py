@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from stream_app.backtest.options import Options
 from stream_app.backtest.results import Intervals
 from stream_app.backtest.run import backtest
-from stream_app.backtest.wording import amount, answer, log_names, percent
+from stream_app.backtest.wording import amount, log_names, percent, verdict
 from stream_app.logs.synthetic import Market, market_auctions
 
 
@@ -22,7 +22,7 @@ def answer_with():
         profit, lifts = round(result.profit_micros * (1 + lift)), replace(result.lift, profit=lift)
         return replace(result, profit_micros=profit, lift=lifts, interval=Intervals((low, high)))
 
-    return lambda **lifts: answer(level | {name: changed(level[name], *lift) for name, lift in lifts.items()})
+    return lambda **lifts: verdict(level | {name: changed(level[name], *lift) for name, lift in lifts.items()})
 
 
 def test_it_leads_with_the_winner_and_names_the_losers(answer_with):
@@ -33,23 +33,24 @@ def test_it_leads_with_the_winner_and_names_the_losers(answer_with):
     assert last == "Clearly behind naive: hybrid (-10.0%)."
 
 
-def test_policies_whose_intervals_overlap_share_the_verdict(answer_with):
-    first, second, *_ = answer_with(adaptive=(0.22, 0.2, 0.24), hybrid=(0.21, 0.19, 0.23), prefix=(0.1, 0.09, 0.11))
-    assert first == (
-        "At α = 0.2, adaptive and hybrid would have earned 21.0% to 22.0% more profit than naive, and tie within noise."
-    )
-    assert "by what they promise" in second
+def test_among_policies_that_tie_it_names_one_and_says_why(answer_with):
+    sentences = answer_with(adaptive=(0.2, 0.18, 0.22), hybrid=(0.21, 0.19, 0.23), refund=(0.22, 0.2, 0.24))
+    first, _, tie, same_promise, looser_promise = sentences
+    assert first.startswith("At α = 0.2, adaptive would have earned 20.0% more")
+    assert tie == "Within noise of it: hybrid (+21.0%) and refund (+22.0%)."
+    assert same_promise.startswith("Prefer adaptive to hybrid: the promise is the same, but adaptive corrects")
+    assert looser_promise == "Prefer adaptive to refund: it promises sellers more."
 
 
-def test_a_tie_behind_refund_is_a_tie_too(answer_with):
-    sentences = answer_with(refund=(0.5, 0.4, 0.6), hybrid=(0.1, 0.05, 0.15), prefix=(0.12, 0.1, 0.14))
+def test_a_tie_behind_refund_is_broken_too(answer_with):
+    sentences = answer_with(refund=(0.5, 0.4, 0.6), hybrid=(0.12, 0.05, 0.15), adaptive=(0.1, 0.08, 0.14))
     assert sentences[0].startswith("At α = 0.2, refund would")
-    assert "every sale, prefix and hybrid would have earned 10.0% to 12.0% more" in sentences[-1]
+    assert "every sale, adaptive would have earned 10.0% more" in sentences[-1]
 
 
 def test_what_rounds_to_zero_has_no_sign():
     assert [percent(each) for each in (-4e-5, 4e-5, -0.0, -6e-5, 0.2)] == ["0.00%", "0.00%", "0.0%", "-0.01%", "+20.0%"]
-    assert (percent(-4e-5, ""), amount(-4_000), amount(-6_000)) == ("0.00%", "0.00", "-0.01")
+    assert (percent(-4e-5, ""), amount(0), amount(-6_000)) == ("0.00%", "0.00", "-0.0060")
 
 
 def test_many_logs_are_named_briefly_whatever_their_names():
@@ -69,4 +70,4 @@ def test_when_refund_wins_it_offers_the_best_policy_with_the_stronger_promise(an
 
 @pytest.mark.parametrize(("market", "words"), [({"auctions": 20}, "too few sales"), ({"thickness": 0}, "nothing")])
 def test_it_says_when_there_is_nothing_to_measure(market, words):
-    assert words in answer(totals(**{"auctions": 200, **market}))[0]
+    assert words in verdict(totals(**{"auctions": 200, **market}))[0]

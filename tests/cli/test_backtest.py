@@ -59,6 +59,14 @@ def test_the_configuration_sets_how_much_history_is_enough(capsys, log, tmp_path
     assert "min_history = 1500" in err
 
 
+def test_the_contracts_alpha_is_tested_too_and_its_unit_is_heeded(capsys, log, tmp_path):
+    (config := tmp_path / "rules.toml").write_text('[contract]\nalpha = 0.12\nunit = "cpm"')
+    each = json.loads(command(capsys, "backtest", log, "--json", "--no-sweep")[1])["results"][0]
+    out = command(capsys, "backtest", log, "--no-sweep", "--config", config)[1]
+    assert f"Lift at α = 0.15, over naive's profit of {each['profit_micros'] / 1e9:.2f} USD" in out
+    assert "At α = 0.12," in out
+
+
 def test_a_log_without_times_is_split_in_the_order_of_its_rows(capsys, tmp_path):
     rows = [f"{900 - row},s,0,b,{1 if row < 60 else 2}\n" for row in range(120)]
     (log := tmp_path / "log.csv").write_text("id,seller,cost,buyer,price\n" + "".join(rows))

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_app.backtest.dual import MUS, DualFunction
-from stream_app.backtest.replay import Clock, books_with, replay
+from stream_app.backtest.ledgers import Clock, books_with, replay
 from stream_app.backtest.sample import Sample
 from stream_app.market.bids.training import fit_curves
 from stream_app.market.money import seller_share

@@ -60,16 +60,17 @@ function plotDual({ training, test, fittedMu }, currency) {
 }
 
 function plotSeller(name, seller, currency) {
-  const { auctions, lifts, costs, reserves, banks, adaptiveMu, fittedMu } = seller;
+  const { auctions, unit, lifts, costs, reserves, banks, adaptiveMu, fittedMu } = seller;
   const cells = Object.values(lifts).map(([lift, interval]) => [lift, element("small", {}, interval)]);
   const headings = ["Seller", "Auctions", ...Object.keys(lifts).map(policyName)];
   fill(
     byId("own-lifts"),
     table("This seller's profit lift", headings, [[element("bdi", {}, name), count(auctions), ...cells]]),
   );
+  const quotedIn = unit === "cpm" ? `${currency} CPM` : currency;
   plot(byId("reserves"), {
-    x: plain(`Cost, ${currency}`, costs),
-    y: money("Reserve", currency),
+    x: plain(`Cost, ${quotedIn}`, costs),
+    y: money("Reserve", quotedIn),
     lines: linesOf(reserves, (own) => own),
   });
   const x = elapsed(adaptiveMu.length);
@@ -106,3 +107,17 @@ const restore = () => show(cases[history.state?.case] ? history.state : inMenus(
 
 for (const menu of [caseMenu, sellerMenu]) menu.addEventListener("change", () => show(inMenus()));
 for (const event of ["pageshow", "popstate"]) addEventListener(event, restore);
+
+// The menus stick to the top, so the browser must keep that much room above whatever takes the focus.
+const menus = document.querySelector("nav");
+new ResizeObserver(() => document.body.style.setProperty("--menus", `${menus.offsetHeight}px`)).observe(menus);
+// It does not scroll to a control that is already in the window, even one under the menus.
+document.addEventListener("focusin", ({ target }) => {
+  const [own, bar] = [target, menus].map((each) => each.getBoundingClientRect());
+  const isCovered = !menus.contains(target) && own.top < bar.bottom && own.bottom > bar.top;
+  if (isCovered && target.matches(":focus-visible")) target.scrollIntoView();
+});
+
+// A chart is drawn at its width on the screen, and the printed page has another.
+const resizeCharts = () => Object.values(Chart.instances).forEach((chart) => chart.resize());
+matchMedia("print").addEventListener("change", resizeCharts);

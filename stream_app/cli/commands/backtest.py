@@ -13,6 +13,8 @@ from stream_app.cli.terminal import notify, progress_bar
 from stream_app.support.errors import UsageError
 
 if TYPE_CHECKING:
+    from msgspec import Struct
+
     from stream_app.backtest.admission import Admission
     from stream_app.logs.log import Log, LogOptions
 
@@ -23,7 +25,8 @@ _SHOWN_REJECTIONS = 5
 def backtest(
     logs: LogFiles,
     alpha: Annotated[
-        list[float] | None, Option(metavar="A", help="The exchange's share. Repeatable. Default: 0.15, 0.2 and 0.25.")
+        list[float] | None,
+        Option(metavar="A", help="The exchange's share. Repeatable. Default: 0.15, 0.2, 0.25 and the contract's."),
     ] = None,
     split: Annotated[
         str | None,
@@ -49,8 +52,9 @@ def backtest(
     from stream_app.cli.backtest_tables import print_backtest
     from stream_app.cli.config import load_config
 
-    options = Options(alpha or PAPER_ALPHAS, split, mu, cost_scale, sweep, seed, traces=bool(report))
     rules = load_config(config).rules
+    own_alpha = float(rules.contract.alpha)
+    options = Options(alpha or sorted({*PAPER_ALPHAS, own_alpha}), split, mu, cost_scale, sweep, seed, bool(report))
     if report:
         _prepare_report(report, logs)
     admission = Admission(rules)
@@ -64,14 +68,14 @@ def backtest(
         )
 
     if report:
-        report.write_text(render_report(result, float(rules.contract.alpha), logs), encoding="utf-8")
+        report.write_text(render_report(result, own_alpha, logs), encoding="utf-8")
         notify(f"Wrote {report}")
     if json:
         sys.stdout.buffer.write(result.to_json() + b"\n")
         for caution in result.warnings:
             notify(f"warning: {caution.message}")
     else:
-        print_backtest(result, float(rules.contract.alpha))
+        print_backtest(result, own_alpha)
 
 
 def _prepare_report(report: Path, logs: list[Path]) -> None:
@@ -85,19 +89,24 @@ def _prepare_report(report: Path, logs: list[Path]) -> None:
 
 def _admit(log: "Log", admission: "Admission") -> None:
     """Feed it the whole log. Of the records that are left out, show the first few and count them all."""
-    from msgspec import Struct
     from msgspec.structs import astuple
 
-    examples: list[tuple[Struct, str]] = []
+    def located(source: "Struct", message: str) -> str:
+        return f"{':'.join(map(str, astuple(source)))}: {message}"
+
+    examples: list[str] = []
     for record in log.rejected():
         admission.rejected[record.reason.value] += 1
         if len(examples) < _SHOWN_REJECTIONS:
-            examples.append((record.source, record.message))
+            examples.append(located(record.source, record.message))
     for chunk in log.chunks():
-        refused = admission.add(chunk.auctions)[: _SHOWN_REJECTIONS - len(examples)]
-        examples += [(chunk.source(int(chunk.batch.origins[row]))[0], rejection.message) for row, rejection in refused]
+        for row, why in admission.add(chunk.auctions)[: _SHOWN_REJECTIONS - len(examples)]:
+            # An impression that had waited is not the record at this row.
+            source = None if why.original else chunk.source(int(chunk.batch.origins[row]))[0]
+            examples.append(located(source, why.message) if source else why.message)
+    examples += [why.message for why in admission.finish()[: _SHOWN_REJECTIONS - len(examples)]]
     if examples:
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in admission.rejected.most_common())
         notify(f"warning: {admission.rejected.total():,} rejected and left out: {reasons}")
-    for source, message in examples:
-        notify(f"  {':'.join(map(str, astuple(source)))}: {message}")
+    for example in examples:
+        notify(f"  {example}")
