@@ -34,10 +34,12 @@ class Messages(NamedTuple):
     values: Packed
     sizes: Ints
     next_offset: int
+    keys: Packed
 
     def part(self, start: int, end: int) -> "Messages":
         rows, following = slice(start, end), int(self.offsets[end]) if end < len(self.offsets) else self.next_offset
-        return Messages(self.offsets[rows], self.timestamps[rows], self.values.take(rows), self.sizes[rows], following)
+        values, keys = self.values.take(rows), self.keys.take(rows)
+        return Messages(self.offsets[rows], self.timestamps[rows], values, self.sizes[rows], following, keys)
 
 
 class Unpacker:
@@ -47,7 +49,7 @@ class Unpacker:
         self._batches: deque[FetchedBatch] = deque()
         self._runs: Iterator[tuple[Header, bytes | memoryview]] = iter(())  # of the batch in hand
         self._end = offset
-        self._ready = Messages(_NONE, _NONE, pack([]), _NONE, offset)
+        self._ready = Messages(_NONE, _NONE, pack([]), _NONE, offset, pack([]))
 
     def __bool__(self) -> bool:
         return bool(len(self._ready.offsets) or self._ready.next_offset < self._end)
@@ -66,7 +68,7 @@ class Unpacker:
 
     def pass_to(self, offset: int) -> None:
         ready = self._ready.part(int(self._ready.offsets.searchsorted(offset)), len(self._ready.offsets))
-        self._ready = ready if len(ready.offsets) else ready._replace(values=pack([]))
+        self._ready = ready if len(ready.offsets) else ready._replace(values=pack([]), keys=pack([]))
 
     def _unpack(self, most_bytes: int) -> Messages:
         headers, runs, size, is_all = [], [], 0, False
@@ -78,10 +80,10 @@ class Unpacker:
             elif not (is_all := not self._batches):
                 self._runs = _runs_of(self._batches.popleft())
         data, start = np.frombuffer(bytearray().join(runs), np.uint8), self._ready.next_offset
-        offsets, times, starts, ends, sizes = _split(data, np.array(headers, np.int64).reshape(-1, 4), start)
+        offsets, times, starts, ends, sizes, *keys = _split(data, np.array(headers, np.int64).reshape(-1, 4), start)
         times[times <= 0] = now_ms()  # a producer may send none
         following = self._end if is_all else int(offsets[-1]) + 1 if len(offsets) else start
-        return Messages(offsets, times, Packed(data, starts, ends), sizes, following)
+        return Messages(offsets, times, Packed(data, starts, ends), sizes, following, Packed(data, *keys))
 
 
 def _runs_of(batch: FetchedBatch) -> Iterator[tuple[Header, bytes | memoryview]]:
@@ -89,7 +91,8 @@ def _runs_of(batch: FetchedBatch) -> Iterator[tuple[Header, bytes | memoryview]]
     header = Header.of(batch.data)
     if header.magic < 2:  # from before Kafka 0.11
         for record in batch:
-            (rewritten,) = record_batches(pack([b""]), pack([(record.value or b"")[:KEPT_BYTES]]), 0, 2 * KEPT_BYTES)
+            key, value = (pack([(each or b"")[:KEPT_BYTES]]) for each in (record.key, record.value))
+            (rewritten,) = record_batches(key, value, 0, 3 * KEPT_BYTES)
             yield Header(2, 0, record.offset, record.timestamp or 0, -1), rewritten.buffer[HEADER_BYTES:].data
         return
     if not header.codec:
@@ -133,7 +136,7 @@ def _whole_records(data: Bytes) -> tuple[int, int]:
 
 
 @kernel
-def _split(data: Bytes, runs: Ints, first_offset: int) -> tuple[Ints, Ints, Ints, Ints, Ints]:
+def _split(data: Bytes, runs: Ints, first_offset: int) -> tuple[Ints, Ints, Ints, Ints, Ints, Ints, Ints]:
     """Each run is its size, then its header's offset and two times."""
     room = at = end = 0
     for run in runs:
@@ -141,18 +144,21 @@ def _split(data: Bytes, runs: Ints, first_offset: int) -> tuple[Ints, Ints, Ints
         while at < end:
             length, body = get_varint(data, at, end)
             at, room = body + max(length, 0), room + 1
-    found, count, end = np.empty((5, room), np.int64), 0, 0
+    found, count, end = np.empty((7, room), np.int64), 0, 0
     for run in runs:
         at, end = end, end + run[0]
         while at < end:
             length, body = get_varint(data, at, end)
             delay, at = get_varint(data, body + 1, end)
             number, at = get_varint(data, at, end)
-            key_size, at = get_varint(data, at, end)
-            size, at = get_varint(data, min(at + max(key_size, 0), end), end)
+            key_size, key_start = get_varint(data, at, end)
+            key_end = min(key_start + max(key_size, 0), end)
+            size, at = get_varint(data, key_end, end)
             if run[1] + number >= first_offset:
                 found[0, count], found[1, count] = run[1] + number, run[2] + delay if run[3] < 0 else run[3]
                 found[2, count], found[3, count], found[4, count] = at, min(at + max(size, 0), end), max(size, 0)
+                found[5, count], found[6, count] = key_start, key_end
                 count += 1
             at = body + max(length, 0)
-    return found[0][:count], found[1][:count], found[2][:count], found[3][:count], found[4][:count]
+    offsets, times, starts, ends = found[0][:count], found[1][:count], found[2][:count], found[3][:count]
+    return offsets, times, starts, ends, found[4][:count], found[5][:count], found[6][:count]
