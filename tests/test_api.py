@@ -140,6 +140,11 @@ def test_the_package_loads_no_library_until_the_api_is_used():
     assert not {"numpy", "pydantic", "stream_app.api"} & set(modules)
 
 
+def test_the_function_backtest_is_not_hidden_by_the_folder_of_that_name():
+    script = "import stream_app.backtest.options; from stream_app import backtest; assert callable(backtest)"
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_every_public_name_exists_and_is_documented():
     page = (DOCS / "python-api.md").read_text(encoding="utf-8")
     assert all(getattr(stream_app, name).__doc__ and f"`{name}" in page for name in stream_app.__all__)

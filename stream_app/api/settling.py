@@ -26,7 +26,7 @@ class Results:
     """The records that a worker would publish, as parsed JSON.
 
     A rejection has the `index` of its record in the input, a `reason` and a `message`. A warning, as of a bid that
-    was left out, has an `index`, a `code` and a `message`.
+    was left out or a unit that was assumed, has an `index`, a `code` and a `message`.
     """
 
     settlements: list[dict[str, Any]]
@@ -106,10 +106,14 @@ class Engine:
         self._published.clear()
         windows = [window for _, window in outcome.windows] + self._exchange.add(outcome.contributions)
         models = [model for _, model in outcome.models] + (steered_models(self._book) if with_steering else [])
+        cautions = [
+            {"index": given.indexes[index] if given.indexes else index, "code": each.code, "message": each.message}
+            for index, _, each in outcome.cautions
+        ]
         return Results(
             settlements=list(map(msgspec.json.decode, settlement_values(outcome).unpacked())),
             rejected=given.rejected(given.decoded.all_rejections(outcome)),
-            warnings=given.warnings,
+            warnings=[*given.warnings, *cautions],
             metrics=msgspec.to_builtins(windows),
             reserves=msgspec.json.decode(msgspec.json.encode(models)),
         )

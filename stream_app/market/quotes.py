@@ -68,20 +68,34 @@ def cost_of(record: Published, stated: int | None, segment: str | None) -> int:
 
 
 def reserve_of(record: Published, cost: int, segment: str | None = None, arm: int = UNVARIED) -> int:
-    alpha, effective = _alpha_and_effective_cost(record, cost)
-    learned = cost_plus = grossed_up(cost, alpha)
+    alpha = round(record["alpha"] * ALPHA_ONE)
+    cost_plus, policy = grossed_up(cost, alpha), record["policy"]
     if arm == HOLDOUT or record.get("paused"):
-        return floor_of(HOLDOUT, learned, effective, cost_plus, 0)
-    if not (outcomes := record.get("outcomes")):
-        return _reserve_from_bids(record, cost_plus, effective)
-    if costs := record["curve_costs_micros"]:
-        levels = outcomes["cost_levels"]
-        cost_level = levels[bisect_right(outcomes["cost_level_costs_micros"], cost) - 1] if levels else LEVEL_ONE
-        level = combined_level(cost_level, outcomes["segment_levels"].get(segment, LEVEL_ONE))
-        learned = at_level(
-            record["curve_reserves_micros"][bisect_right(costs, without_level(effective, level)) - 1], level
-        )
-    return floor_of(arm, learned, effective if costs else cost, cost_plus, outcomes["fallback"])
+        return floor_of(HOLDOUT, cost_plus, cost, cost_plus, 0)
+    outcomes, as_single = record.get("outcomes"), record.get("as_single")
+    if not record["curve_costs_micros"] or policy == "fixed":
+        return floor_of(arm, cost_plus, cost, cost_plus, outcomes["fallback"]) if outcomes else cost_plus
+    if policy == "naive":
+        peaks = record["naive_reserves_micros"]
+        return int(peaks[row]) if (row := bisect_left(peaks, cost_plus)) < len(peaks) else cost_plus
+
+    # Where offers spend the bank, there is none to pay for a discount on the cost.
+    effective = cost if as_single else effective_cost(cost, round(record["mu"].get(policy, 0) * MU_ONE), alpha)
+    if not outcomes:
+        best = max(effective, _curve_at(record, effective))
+        is_capped = as_single or policy in ("single", "hybrid") or record.get("adaptive_capped")
+        return capped_reserve(best, cost_plus, _curve_at(record, 0)) if is_capped else best
+    levels = outcomes["cost_levels"]
+    cost_level = levels[bisect_right(outcomes["cost_level_costs_micros"], cost) - 1] if levels else LEVEL_ONE
+    level = combined_level(cost_level, outcomes["segment_levels"].get(segment, LEVEL_ONE))
+    learned = at_level(_curve_at(record, without_level(effective, level)), level)
+    if as_single:
+        learned = capped_reserve(learned, cost_plus, at_level(_curve_at(record, 0), level))
+    return floor_of(arm, learned, effective, cost_plus, outcomes["fallback"])
+
+
+def _curve_at(record: Published, cost: int) -> int:
+    return int(record["curve_reserves_micros"][bisect_right(record["curve_costs_micros"], cost) - 1])
 
 
 def _arm_of(record: Published, id: str) -> tuple[int, str | None]:
@@ -98,20 +112,3 @@ def _best_take(offers: Published, price: int, segment: str | None, alpha: int) -
     if not (prices := offers["prices_micros"]):
         return take_of_alpha(alpha)
     return int(offers["segment_takes"].get(segment, offers["takes"])[bisect_right(prices, price) - 1])
-
-
-def _reserve_from_bids(record: Published, cost_plus: int, effective: int) -> int:
-    policy, costs, reserves = record["policy"], record["curve_costs_micros"], record["curve_reserves_micros"]
-    if not costs or policy == "fixed":
-        return cost_plus
-    if policy == "naive":
-        peaks = record["naive_reserves_micros"]
-        return int(peaks[row]) if (row := bisect_left(peaks, cost_plus)) < len(peaks) else cost_plus
-    best = max(effective, int(reserves[bisect_right(costs, effective) - 1]))
-    is_capped = policy in ("single", "hybrid") or record.get("adaptive_capped")
-    return capped_reserve(best, cost_plus, int(reserves[0])) if is_capped else best
-
-
-def _alpha_and_effective_cost(record: Published, cost: int) -> tuple[int, int]:
-    alpha = round(record["alpha"] * ALPHA_ONE)
-    return alpha, effective_cost(cost, round(record["mu"].get(record["policy"], 0) * MU_ONE), alpha)

@@ -1,0 +1,3 @@
+module revshare
+
+go 1.19
