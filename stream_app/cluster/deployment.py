@@ -1,20 +1,22 @@
 """The settings that say where and how revshare runs.
 
 Those that bear on money, such as `idle_close_after`, act only through orders that a worker writes to the input.
-`orders_topic` is the exception: it decides which orders count, so it is part of the workers' fingerprint.
+`orders_topic` and `sources` are the exceptions: they decide which records count, so they are part of the workers'
+fingerprint.
 """
 
 import re
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from stream_app.kafka.clients import Cluster
 from stream_app.support.errors import RevshareError
 from stream_app.support.processes import LOOPBACK
 from stream_app.support.secrets import read_secret
 from stream_app.support.settings import Duration, duration_ms
+from stream_app.wire.sources.settings import Source, SourceName
 
 REGISTRY_PASSWORD = "REVSHARE_SCHEMA_REGISTRY_PASSWORD"
 
@@ -31,6 +33,7 @@ class Deployment(Cluster):
     replication: int | None = Field(None, ge=1)
     orders_topic: bool = False
 
+    sources: dict[SourceName, Source] = Field(default_factory=dict)
     schema_registry: Annotated[str, AfterValidator(_registry_url)] | None = None
     schema_registry_username: str | None = None
     schema_registry_password_file: Path | None = None
@@ -45,6 +48,13 @@ class Deployment(Cluster):
     web_port: int | None = Field(None, ge=0, lt=2**16)  # unless set, 6066 or else any free port
     web_advertised_host: str | None = None
     web_token_file: Path | None = None
+
+    @model_validator(mode="after")
+    def _check_sources(self) -> Self:
+        for name, source in self.sources.items():
+            if source.topic in (self.topic("auctions"), self.topic("orders"), self.topic("settlements")):
+                raise ValueError(f"sources.{name} names {source.topic}, which is revshare's own topic")
+        return self
 
     def registry_login(self) -> tuple[str, str] | None:
         """The user and password for the schema registry, if it has any."""
