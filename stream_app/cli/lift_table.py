@@ -22,6 +22,8 @@ def totals_view(title: str, totals: "Totals | Window") -> RenderableType:
     if actual := totals.actual:
         amounts = map(_amount, (actual.revenue_micros, actual.payout_micros, actual.fee_micros))
         parts.append("Revenue {}, payouts {}, fees {}".format(*amounts))
+        if decided := actual.impressions + actual.unshown:
+            parts.append(f"Shown: {actual.impressions:,} of {decided:,} wins, {actual.impressions / decided:.1%}")
     if totals.measured:
         parts.append(_measured_table(totals.measured))
     if _has_shadows(totals):

@@ -5,7 +5,6 @@ import os
 import signal
 import sys
 from importlib.metadata import version
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -16,25 +15,33 @@ from stream_app.cli.terminal import notify
 from stream_app.support.errors import RevshareError, UsageError
 from stream_app.support.processes import stop_signals
 
-_PANELS = {
-    "Try it on a log": ("demo", "inspect", "simulate", "backtest", "generate"),
-    "Run it": ("broker", "worker", "replay", "monitor", "floors", "redrive", "repartition", "archive"),
-    "Step in": ("pause", "resume", "reset-clock"),
-    "Pay from it": (
-        "contract",
-        "reverse",
-        "credit",
-        "close",
-        "finalize",
-        "audit",
-        "statement",
-        "payouts",
-        "invoices",
-        "explain",
-    ),
+_TRY, _RUN, _STEP_IN, _PAY = "Try it on a log", "Run it", "Step in", "Pay from it"
+# Each command's panel in the help, and its module in `commands/`.
+_COMMANDS = {
+    "demo": (_TRY, "demo"),
+    "inspect": (_TRY, "inspect"),
+    "simulate": (_TRY, "simulate"),
+    "backtest": (_TRY, "backtest"),
+    "generate": (_TRY, "generate"),
+    "broker": (_RUN, "broker"),
+    "worker": (_RUN, "worker"),
+    "replay": (_RUN, "replay"),
+    "monitor": (_RUN, "monitor"),
+    "floors": (_RUN, "floors"),
+    "repartition": (_RUN, "repartition"),
+    "archive": (_RUN, "archive"),
+    "pause": (_STEP_IN, "orders"),
+    "resume": (_STEP_IN, "orders"),
+    "redrive": (_STEP_IN, "redrive"),
+    "reset-clock": (_STEP_IN, "orders"),
+    "contract": (_PAY, "contract"),
+    "reverse": (_PAY, "reverse"),
+    "close": (_PAY, "orders"),
+    "finalize": (_PAY, "orders"),
+    "audit": (_PAY, "audit"),
+    "statement": (_PAY, "statement"),
+    "payouts": (_PAY, "payouts"),
 }
-_MODULES = {name: f"stream_app.cli.commands.{name.replace('-', '_')}" for names in _PANELS.values() for name in names}
-_COMMANDS = {name: panel for panel, names in _PANELS.items() for name in names if find_spec(_MODULES[name])}
 _INTERRUPTED = 130
 
 
@@ -55,8 +62,9 @@ def build_app(only: str | None = None) -> typer.Typer:
         cls=Group, callback=_root, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
     )
     for name in [only] if only and only in _COMMANDS else _COMMANDS:
-        command = getattr(importlib.import_module(_MODULES[name]), name.replace("-", "_"))
-        app.command(name, cls=Command, rich_help_panel=_COMMANDS[name])(command)
+        panel, module = _COMMANDS[name]
+        command = getattr(importlib.import_module(f"stream_app.cli.commands.{module}"), name.replace("-", "_"))
+        app.command(name, cls=Command, rich_help_panel=panel)(command)
     return app
 
 

@@ -10,15 +10,12 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from typer import Argument, BadParameter, Option
 
 from stream_app.cli.terminal import notify, progress_bar
-from stream_app.support.errors import RevshareError, UsageError
+from stream_app.support.errors import UsageError
 
 if TYPE_CHECKING:
     from stream_app.books.payouts import Units
     from stream_app.books.settlements.source import Source
     from stream_app.engine.rules import Rules
-    from stream_app.operations.answers import Delivery
-
-UNANSWERED = "no worker was seen to take what was sent; it waits on the topic, and any fault goes to the rejected topic"
 
 
 def _day(text: str) -> date:
@@ -91,14 +88,3 @@ def stated_units(flag: Literal["each", "cpm"] | None, rules: "Rules") -> "Iterat
         note(
             f"periods whose records state no unit, read as {unit} as {'--unit' if flag else '--config'} says: {count:,}"
         )
-
-
-def report_delivery(delivery: "Delivery", failure: str | None = None) -> None:
-    """With `failure`, a rejection is an error that says so."""
-    if delivery.rejected is None:
-        note(UNANSWERED)
-    elif delivery.rejected:
-        reasons = "; ".join(f"{count:,} as {reason}: {first}" for reason, (count, first) in delivery.rejected.items())
-        if failure:
-            raise RevshareError(f"{failure}: {reasons}")
-        note(f"the workers rejected {reasons}")

@@ -24,7 +24,7 @@ from stream_app.engine.inputs import Adjustment, ContractOrder, Order, Reversal,
 from stream_app.engine.rejections import Reason, Rejection
 from stream_app.engine.rules import Rules
 from stream_app.kafka.reading import read_to_end
-from stream_app.operations.answers import Refusal, read_refusal
+from stream_app.operations.delivery import RejectedRecord, read_rejected
 from stream_app.operations.orders import order_record
 from stream_app.support.clock import now_ms
 from stream_app.wire.input.auction import Auction
@@ -72,23 +72,23 @@ class Redrive:
 
     async def gather(self, deployment: Deployment) -> None:
         """Where an id was rejected more than once, its latest rejection counts."""
-        whole: dict[int, Refusal] = {}  # by partition. Only the first rejection of a large record has all its bytes.
-        taken: dict[int, Refusal] = {}
+        whole: dict[int, RejectedRecord] = {}
+        taken: dict[int, RejectedRecord] = {}
         async for records in read_to_end(deployment, Topic.REJECTED):
             for record in records:
-                if not (refusal := read_refusal(record.value)):
+                if not (rejected := read_rejected(record.value)):
                     self.tally.count_unreadable(NO_REJECTION, f"partition {record.partition}, offset {record.offset}")
                     continue
-                if not _is_of_same_record(whole.get(record.partition), refusal):
-                    whole[record.partition] = refusal
-                if self._reasons and refusal.reason not in self._reasons:
+                if not _is_of_same_record(whole.get(record.partition), rejected):
+                    whole[record.partition] = rejected
+                if self._reasons and rejected.reason not in self._reasons:
                     continue
                 self.tally.rejections += 1
                 first, last = whole[record.partition], taken.get(record.partition)
-                is_more_than_a_repeat = last and last.reason == Reason.DUPLICATE != refusal.reason
-                if is_more_than_a_repeat or not _is_of_same_record(last, refusal):
-                    taken[record.partition] = refusal
-                    self._take(refusal, first, refusal.received or record.timestamp)
+                is_more_than_a_repeat = last and last.reason == Reason.DUPLICATE != rejected.reason
+                if is_more_than_a_repeat or not _is_of_same_record(last, rejected):
+                    taken[record.partition] = rejected
+                    self._take(rejected, first, rejected.received or record.timestamp)
 
     def check(self, source: Source, deployment: Deployment) -> None:
         if self._seqs:
@@ -122,7 +122,7 @@ class Redrive:
             fields |= {} if self._seqs[seller] is None else {"revshare": {"checked_seq": self._seqs[seller]}}
             yield seller, msgspec.json.encode(fields)
 
-    def _take(self, refusal: Refusal, first: Refusal, received: int) -> None:
+    def _take(self, rejected: RejectedRecord, first: RejectedRecord, received: int) -> None:
         if first.truncated:
             self.tally.count_unreadable(TRUNCATED, f"{first.reason}: {first.message}")
             return
@@ -132,7 +132,7 @@ class Redrive:
                 faults[part.reason] = part.message
             elif isinstance(part, Auction | SellerOrder):
                 if self._only in (None, part.seller):
-                    self._add(part, refusal)
+                    self._add(part, rejected)
             else:
                 faults[Reason.INVALID_FIELD] = "an order to close is not sent again; see revshare close"
         for reason, message in faults.items():
@@ -150,17 +150,17 @@ class Redrive:
                 parts[index] = why_implausible(ts) if is_wrong else msgspec.structs.replace(part, ts=ts, revshare=None)
         return parts
 
-    def _add(self, part: Auction | SellerOrder, refusal: Refusal) -> None:
+    def _add(self, part: Auction | SellerOrder, rejected: RejectedRecord) -> None:
         kind, id, state = "auction" if isinstance(part, Auction) else part.kind, part.id, _WAITING
         if isinstance(part, Reversal):  # a sale is reversed once, whatever the order's id
             sale, id, state = part.sale, str(part.sale.seq), _NO_SUCH_SALE
             self._claims[part.seller, sale.seq] = sale.id, sale.currency, sale.cost, sale.price, sale.payout
-        elif isinstance(part, ContractOrder) and refusal.reason == Reason.DUPLICATE:
+        elif isinstance(part, ContractOrder) and rejected.reason == Reason.DUPLICATE:
             state = _SETTLED
         self._seqs[part.seller] = 0
         record = msgspec.json.encode(part) if isinstance(part, Auction) else _order_again(part)
         other_id = (label_of(part.revshare_same_as) or None) if isinstance(part, Auction) else None
-        row = part.seller, kind, id, part.ts, refusal.reason, "file" in refusal.source, state, record, other_id
+        row = part.seller, kind, id, part.ts, rejected.reason, "file" in rejected.source, state, record, other_id
         self._run("INSERT OR REPLACE INTO candidates VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
 
     def _see(self, entry: Entry, value: bytes) -> None:
@@ -193,9 +193,9 @@ class Redrive:
         self._run("UPDATE candidates SET state = ? WHERE seller = ? AND kind = ? AND id = ?", (state, *key))
 
 
-def _is_of_same_record(earlier: Refusal | None, refusal: Refusal) -> bool:
+def _is_of_same_record(earlier: RejectedRecord | None, rejected: RejectedRecord) -> bool:
     """One line of a file can hold several records."""
-    return earlier is not None and earlier.source == refusal.source and earlier.original.startswith(refusal.original)
+    return earlier is not None and earlier.source == rejected.source and earlier.original.startswith(rejected.original)
 
 
 def _order_again(order: SellerOrder) -> bytes:
@@ -205,4 +205,4 @@ def _order_again(order: SellerOrder) -> bytes:
         fields |= {"amount_micros": order.amount, "currency": order.currency}
     elif isinstance(order, ContractOrder):
         fields |= {"from": order.starts, **order.changes}
-    return order_record(order.kind, order.seller, order.id, order.ts, fields)
+    return order_record(order.kind, seller=order.seller, id=order.id, ts=order.ts, **fields)

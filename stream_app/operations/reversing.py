@@ -28,7 +28,7 @@ class Findings:
             id = f"r-{seq}-{hashlib.sha256(row.id.encode()).hexdigest()[:8]}"
             time = self.open_at.get(row.seller, now) if ts is None else ts
             fields = {"reason": row.reason or reason or None, "sale": msgspec.Raw(sale)}
-            yield row.seller, order_record("reversal", row.seller, id, time, fields)
+            yield row.seller, order_record("reversal", seller=row.seller, id=id, ts=time, **fields)
 
 
 def find_sales(source: Source, rows: Sequence[Listed]) -> Findings:

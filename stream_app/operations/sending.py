@@ -74,3 +74,13 @@ async def send_records(deployment: Deployment, records: Iterable[tuple[str, byte
         while some := list(islice(records, _RECORDS_PER_SEND)):
             await sender.send(Texts.of(seller for seller, _ in some), pack([value for _, value in some]))
     return sender.sent
+
+
+async def broadcast(deployment: Deployment, order: bytes) -> None:
+    """To every partition."""
+    await partitions_of(deployment, Topic.AUCTIONS)
+    outbox = Outbox(topics := await provision(deployment, [Topic.AUCTIONS]))
+    for partition in range(topics.input_partitions):
+        outbox.add(Topic.AUCTIONS, partition, pack([b""]), pack([order]))
+    async with open_producer(deployment) as producer:
+        await Sender(topics, producer).deliver(outbox)

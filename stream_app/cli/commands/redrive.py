@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from stream_app.cli.delivery import report_delivery
 from stream_app.cli.options import Broker, ConfigFile, TopicPrefix
-from stream_app.cli.settlement_options import note, report_delivery
+from stream_app.cli.settlement_options import note
 from stream_app.cli.terminal import printable, progress_bar
 from stream_app.support.errors import UsageError
 
@@ -40,7 +41,7 @@ def redrive(
     from stream_app.books.settlements.source import Source, is_archive
     from stream_app.cli.config import load_config
     from stream_app.engine.rejections import Reason
-    from stream_app.operations.answers import deliver
+    from stream_app.operations.delivery import deliver
     from stream_app.operations.redriving import Redrive
 
     if unknown := set(reason or ()) - set(Reason):

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from stream_app.cli.delivery import report_delivery
 from stream_app.cli.options import Broker, ConfigFile, TopicPrefix
-from stream_app.cli.settlement_options import SettlementsPath, report_delivery, settlements_source
+from stream_app.cli.settlement_options import SettlementsPath, settlements_source
 from stream_app.cli.terminal import notify, printable
 from stream_app.support.clock import now_ms
 from stream_app.support.errors import RevshareError, UsageError
@@ -35,7 +36,7 @@ def reverse(
     config: ConfigFile = None,
 ) -> None:
     """Take back the sales of listed auctions. With no broker, print the orders. Exits 1 if any id is not found."""
-    from stream_app.operations.answers import deliver
+    from stream_app.operations.delivery import deliver
     from stream_app.operations.id_lists import read_id_list
     from stream_app.operations.reversing import find_sales
 
