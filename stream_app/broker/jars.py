@@ -19,14 +19,19 @@ _LOGGER = "org.slf4j:slf4j-simple:1.7.36"
 
 def kafka_classpath(artifact: str = "kafka_2.13") -> str:
     """By default, the broker's."""
-    folder = cache_dir() / f"{artifact.partition('_')[0]}-{KAFKA_VERSION}"
+    return maven_classpath("org.apache.kafka", artifact, KAFKA_VERSION)
+
+
+def maven_classpath(group: str, artifact: str, version: str) -> str:
+    """The artifact with all that it needs."""
+    folder = cache_dir() / f"{artifact.partition('_')[0]}-{version}"
     if not folder.is_dir():
         try:
             with filled_atomically(folder) as staged:
-                _download(f"org.apache.kafka:{artifact}:{KAFKA_VERSION}", read_maven_settings(Path.home()), staged)
+                _download(f"{group}:{artifact}:{version}", read_maven_settings(Path.home()), staged)
         except (OSError, RuntimeError) as error:
             cause = re.sub(r"://[^/@\s]+@", "://", str(error))  # a mirror's address can hold a password
-            raise RevshareError(f"cannot download Apache Kafka {KAFKA_VERSION}: {cause}") from None
+            raise RevshareError(f"cannot download {group}:{artifact} {version}: {cause}") from None
     return str(folder / "*")
 
 
@@ -40,7 +45,7 @@ def _download(artifact: str, settings: MavenSettings, folder: Path) -> None:
     remotes = {"mirror": settings.mirror_url} if settings.mirror_url else None
     # jgo does not write atomically, so the user's repository is only read and downloads go to a scratch folder.
     with tempfile.TemporaryDirectory() as scratch, Progress(console=Console(stderr=True), transient=True) as progress:
-        bar = progress.add_task(f"Fetching Apache Kafka {KAFKA_VERSION} (once)", total=None)
+        bar = progress.add_task(f"Fetching {artifact} (once)", total=None)
         context = MavenContext(
             repo_cache=Path(scratch),
             local_repos=[settings.local_repository],

@@ -2,10 +2,11 @@
 
 import asyncio
 import logging
+import os
 import socket
 import subprocess
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -22,9 +23,15 @@ _START_SECONDS = 120
 
 
 class KafkaNode:
-    """`properties` override the single-node defaults. Data and `kafka.log` are kept in `folder`."""
+    """`properties` override the single-node defaults, and `plugins` are folders of classes that they name.
 
-    def __init__(self, folder: Path, port: int, properties: Mapping[str, object] | None = None) -> None:
+    Data and `kafka.log` are kept in `folder`.
+    """
+
+    def __init__(
+        self, folder: Path, port: int, properties: Mapping[str, object] | None = None, plugins: Sequence[Path] = ()
+    ) -> None:
+        self._plugins = plugins
         self.port = port
         self.address = f"{LOOPBACK}:{port}"
         self.process: subprocess.Popen[bytes] | None = None
@@ -50,7 +57,8 @@ class KafkaNode:
         config = self._folder / "server.properties"
         lines = "".join(f"{key}={value}\n" for key, value in self._properties.items())
         config.write_bytes(_escaped_for_java(lines))
-        java = [str(find_java()), "-Xmx1g", "-XX:+UseSerialGC", "-Xmn128m", "-cp", kafka_classpath()]
+        classpath = os.pathsep.join([kafka_classpath(), *map(str, self._plugins)])
+        java = [str(find_java()), "-Xmx1g", "-XX:+UseSerialGC", "-Xmn128m", "-cp", classpath]
         java.append("-Dorg.slf4j.simpleLogger.defaultLogLevel=warn")
         with self._log.open("ab") as log:
             if not (self._folder / "data" / "meta.properties").exists():

@@ -48,7 +48,7 @@ async def restore_book(topics: Topics, rules: Rules, number: int, accepted: Acce
     if is_new_input:
         offset = (await log_bounds(deployment, [source]))[0][source]
     else:
-        offset = await resume_offset(deployment, source, stored, accepted.input)
+        offset = await resume_offset(deployment, source, stored.next_offset if stored else None, accepted.input)
     ids = (topics.described[topic].id for topic in (Topic.AUCTIONS, Topic.SETTLEMENTS))
     checkpoint = Checkpoint(offset, count, len(book), stored.first_partition_count if stored else count, 0, *ids)
     return Restored(book, checkpoint, checkpoint == stored)
@@ -87,11 +87,12 @@ async def latest_values(deployment: Cluster, partitions: list[TopicPartition]) -
 
 
 async def resume_offset(
-    deployment: Deployment, source: TopicPartition, checkpoint: Checkpoint | None, accept_lost_input: bool
+    deployment: Deployment, source: TopicPartition, checkpoint: int | None, accept_lost_input: bool
 ) -> int:
+    """`checkpoint` is the stored offset to go on from, if one is stored."""
     where = f"partition {source.partition} of {source.topic}"
     first, end = (bound[source] for bound in await log_bounds(deployment, [source]))
-    settled, stored = (await group_offsets(deployment, [source]))[source], checkpoint.next_offset if checkpoint else 0
+    settled, stored = (await group_offsets(deployment, [source]))[source], checkpoint or 0
     if settled > stored:
         raise UnusableState(
             f"the group {deployment.topic_prefix} has settled {where} up to offset {settled}, but the changelog only "
@@ -101,7 +102,7 @@ async def resume_offset(
         raise UnusableState(
             f"{where} ends at offset {end}, before the checkpoint {stored}; it was deleted or cut short"
         )
-    if checkpoint and stored < first:
+    if checkpoint is not None and stored < first:
         loss = f"retention removed offsets {stored} to {first - 1} of {where} before they were settled"
         if not accept_lost_input:
             raise UnusableState(f"{loss}; start with --accept-lost-input to go on without them")

@@ -24,12 +24,15 @@ class Topic(StrEnum):
     METRICS = "metrics"
     RESERVES = "reserves"
     REJECTED = "rejected"
+    ORDERS = "orders"
     # Private to the workers.
     ACCOUNTS_CHANGELOG = "accounts-changelog"
     HISTORY_CHANGELOG = "history-changelog"
     RESERVES_CHANGELOG = "reserves-changelog"
     CONTRIBUTIONS = "contributions"
     EXCHANGE_CHANGELOG = "exchange-changelog"
+    ORDERS_CHANGELOG = "orders-changelog"
+    SOURCES_CHANGELOG = "sources-changelog"
 
 
 TABLE_CHANGELOGS = {
@@ -37,11 +40,13 @@ TABLE_CHANGELOGS = {
     "history": Topic.HISTORY_CHANGELOG,
     "reserves": Topic.RESERVES_CHANGELOG,
 }
-CHANGELOGS = (*TABLE_CHANGELOGS.values(), Topic.EXCHANGE_CHANGELOG)
-_SINGLE = (Topic.CONTRIBUTIONS, Topic.EXCHANGE_CHANGELOG)
-_LOGS = (Topic.AUCTIONS, Topic.SETTLEMENTS, Topic.REJECTED, Topic.CONTRIBUTIONS)  # every record of these counts
-# Kafka never compacts the newest segment, so small ones keep a restore short.
-_COMPACTED = {"cleanup.policy": "compact", "segment.bytes": str(16 << 20), "min.cleanable.dirty.ratio": "0.3"}
+_SINGLE_CHANGELOGS = (Topic.EXCHANGE_CHANGELOG, Topic.ORDERS_CHANGELOG, Topic.SOURCES_CHANGELOG)
+CHANGELOGS = (*TABLE_CHANGELOGS.values(), *_SINGLE_CHANGELOGS)
+_SINGLE = (Topic.CONTRIBUTIONS, Topic.ORDERS, *_SINGLE_CHANGELOGS)
+_INPUTS = (Topic.AUCTIONS, Topic.ORDERS)
+_LOGS = (*_INPUTS, Topic.SETTLEMENTS, Topic.REJECTED, Topic.CONTRIBUTIONS)  # every record of these counts
+_CHECKED_SETTINGS = ("cleanup.policy", "retention.bytes", "min.insync.replicas", "message.timestamp.type")
+_TIGHT_CLOCK_MS = 300_000  # as far ahead of its Kafka time as a record may move its seller's clock
 _USUAL_REPLICATION = 3
 
 
@@ -68,12 +73,22 @@ def changelog_of(part: str) -> Topic:
     return Topic.HISTORY_CHANGELOG if part in ("history", "outcomes") else Topic.ACCOUNTS_CHANGELOG
 
 
-async def provision(deployment: Deployment, wanted: Collection[Topic] = tuple(Topic)) -> Topics:
+def worker_topics(deployment: Deployment) -> list[Topic]:
+    """All but those of a feature that is not in use."""
+    unused = [] if deployment.orders_topic else [Topic.ORDERS, Topic.ORDERS_CHANGELOG]
+    unused += [] if deployment.sources else [Topic.SOURCES_CHANGELOG]
+    return [topic for topic in Topic if topic not in unused]
+
+
+async def provision(deployment: Deployment, wanted: Collection[Topic] | None = None) -> Topics:
     """Make the topics that are missing. A producer may lack the right to read their settings, and does without."""
+    wanted = worker_topics(deployment) if wanted is None else wanted
     async with open_admin(deployment) as admin:
-        found = await existing(admin, deployment, wanted)
+        found, refused = await existing(admin, deployment, wanted), set[str]()
         for topic in sorted(set(wanted) - found.keys(), key=list(Topic).index):
-            await _create(admin, deployment, topic)
+            refused.update(await _create(admin, deployment, topic))
+        if refused:
+            log.info("Kafka does not let %s be set, so the new topics have its defaults", ", ".join(sorted(refused)))
         topics = Topics(deployment, await describe(admin, deployment, wanted), {})
         with nullcontext() if Topic.ACCOUNTS_CHANGELOG in wanted else suppress(RevshareError):
             topics.settings.update(await topic_settings(admin, deployment, wanted))
@@ -83,10 +98,10 @@ async def provision(deployment: Deployment, wanted: Collection[Topic] = tuple(To
 async def provision_for_worker(deployment: Deployment, accepted: Accepted) -> Topics:
     """It refuses topics on which a payout could be lost or doubled, and warns of those that are only at risk."""
     async with open_admin(deployment) as admin:
-        found = await existing(admin, deployment, list(Topic))
+        found = await existing(admin, deployment, wanted := worker_topics(deployment))
         brokers = len((await admin.describe_cluster())["brokers"])
         await _require_group_access(admin, deployment.topic_prefix)
-    if (missing := [topic for topic in Topic if topic not in found]) and await _holds_state(deployment, found):
+    if (missing := [topic for topic in wanted if topic not in found]) and await _holds_state(deployment, found):
         for topic, is_accepted in ((Topic.AUCTIONS, accepted.input), (Topic.SETTLEMENTS, accepted.settlements)):
             if topic in missing and not is_accepted:
                 raise topic_replaced(deployment, topic, "has been deleted")
@@ -112,9 +127,9 @@ async def _require_group_access(admin: Any, group: str) -> None:
 
 
 def require_safe_settings(topics: Topics) -> None:
-    for topic in (*CHANGELOGS, *_LOGS):
-        name, policy = topics.cluster.topic(topic), topics.settings[topic]["cleanup.policy"]
-        if topic in CHANGELOGS and policy != "compact":
+    for topic, settings in topics.settings.items():
+        name, policy = topics.cluster.topic(topic), settings.get("cleanup.policy")
+        if topic in CHANGELOGS and policy not in ("compact", None):
             raise UnusableState(f"{name} has cleanup.policy={policy}, so Kafka would delete state; set it to compact")
         if topic in _LOGS and topics.is_compacted(topic):
             raise UnusableState(
@@ -131,13 +146,12 @@ def partitions_changed(deployment: Deployment, now: int, stored: int) -> Unusabl
 
 
 def topic_replaced(deployment: Deployment, topic: str, how: str = "was deleted and made again") -> UnusableState:
-    remedies = {
+    remedies: dict[str, str] = {
+        Topic.ORDERS: "start with --accept-lost-input to read the new topic from its beginning",
         Topic.AUCTIONS: "start with --accept-lost-input to read the new topic from its beginning",
         Topic.SETTLEMENTS: "start with --accept-lost-settlements to go on without the records that it held",
     }
-    return UnusableState(
-        f"the topic {deployment.topic(topic)} {how}; {remedies.get(Topic(topic), 'start the workers again')}"
-    )
+    return UnusableState(f"the topic {deployment.topic(topic)} {how}; {remedies.get(topic, 'start the workers again')}")
 
 
 async def _holds_state(deployment: Deployment, found: Mapping[str, Description]) -> bool:
@@ -148,27 +162,41 @@ async def _holds_state(deployment: Deployment, found: Mapping[str, Description])
 
 
 def _risks(topics: Topics, brokers: int) -> Iterator[str]:
-    deployment = topics.cluster
+    """A setting that the cluster does not report is unknown, which is not the same as unsafe."""
+    deployment, settings = topics.cluster, topics.settings
     for topic in _LOGS:
         for limit in ("retention.bytes", "retention.ms")[: 2 if topic == Topic.SETTLEMENTS else 1]:
-            if int(value := topics.settings[topic][limit]) >= 0:
+            if int(value := settings.get(topic, {}).get(limit, -1)) >= 0:
                 remedy = "set it to -1" + (", or run revshare archive in time" if topic == Topic.SETTLEMENTS else "")
                 yield f"{deployment.topic(topic)} has {limit}={value}, so Kafka will delete its records; {remedy}"
-    wanted, weak = deployment.replication or (_USUAL_REPLICATION if brokers > 1 else 1), []
-    for topic in Topic:
-        own = topics.described[topic]
-        if own.replication < wanted or int(topics.settings[topic]["min.insync.replicas"]) < _in_sync(wanted):
-            weak.append(
-                f"{deployment.topic(topic)} ({own.replication} and {topics.settings[topic]['min.insync.replicas']})"
+    for topic in _INPUTS:
+        if _trusts_producers_clocks(settings.get(topic, {})):
+            yield (
+                f"{deployment.topic(topic)} takes its records' times from their producers, so one with a wrong clock "
+                "can close a seller's period early; set message.timestamp.type=LogAppendTime"
             )
+    wanted, weak = deployment.replication or (_USUAL_REPLICATION if brokers > 1 else 1), []
+    for topic in worker_topics(deployment):
+        own, in_sync = topics.described[topic], settings[topic].get("min.insync.replicas")
+        if own.replication < wanted or (in_sync and int(in_sync) < _in_sync(wanted)):
+            weak.append(f"{deployment.topic(topic)} ({own.replication} and {in_sync or 'unknown'})")
     if weak:
         yield (
             f"These topics have less than replication {wanted} with min.insync.replicas={_in_sync(wanted)}, so losing "
             f"a broker can lose their records: {', '.join(weak)}. Raise them, or set replication as it is"
         )
+    if unknown := [key for key in _CHECKED_SETTINGS if any(key not in own for own in settings.values())]:
+        yield f"Kafka does not report {', '.join(unknown)} for every topic, so revshare cannot check that it is safe"
 
 
-async def _create(admin: Any, deployment: Deployment, topic: Topic) -> None:
+def _trusts_producers_clocks(settings: Mapping[str, str]) -> bool:
+    limits = ("message.timestamp.after.max.ms", "message.timestamp.difference.max.ms")  # the second is Kafka 3's
+    is_limited = any(int(settings[limit]) <= _TIGHT_CLOCK_MS for limit in limits if limit in settings)
+    return settings.get("message.timestamp.type") == "CreateTime" and not is_limited
+
+
+async def _create(admin: Any, deployment: Deployment, topic: Topic) -> list[str]:
+    """Returns the settings that the cluster refused."""
     if topic in _SINGLE:
         partitions = 1
     elif topic != Topic.AUCTIONS:
@@ -176,21 +204,30 @@ async def _create(admin: Any, deployment: Deployment, topic: Topic) -> None:
     else:  # if it is being made again, as many as the state is stored for
         stored = (await existing(admin, deployment, [Topic.ACCOUNTS_CHANGELOG])).get(Topic.ACCOUNTS_CHANGELOG)
         partitions = (stored and stored.partitions) or deployment.partitions
-    settings = {"cleanup.policy": "delete", "retention.bytes": "-1"}  # whatever the cluster's defaults are
-    if topic in (*CHANGELOGS, Topic.RESERVES):
-        settings |= _COMPACTED
-    elif topic == Topic.SETTLEMENTS:
-        settings["retention.ms"] = "-1"  # they are the record of what is owed, and an audit starts from the first
+    needed, wanted = _settings_of(topic)
     # Kafka also places replicas on a broker that is down for now, and which it therefore does not list.
     replication = deployment.replication or _USUAL_REPLICATION
     while True:
-        settings["min.insync.replicas"] = str(_in_sync(replication))
+        wanted["min.insync.replicas"] = str(_in_sync(replication))
         try:
-            return await create_topic(admin, deployment.topic(topic), partitions, replication, settings)
+            return await create_topic(admin, deployment.topic(topic), partitions, replication, needed, wanted)
         except TooFewBrokers:
             if deployment.replication or replication == 1:
                 raise
             replication -= 1
+
+
+def _settings_of(topic: Topic) -> tuple[dict[str, str], dict[str, str]]:
+    """Those without which records could be lost, whatever the cluster's defaults are, and those that only help."""
+    if topic in (*CHANGELOGS, Topic.RESERVES):
+        # Kafka never compacts the newest segment, so small ones keep a restore short.
+        quick = {"segment.bytes": str(16 << 20), "min.cleanable.dirty.ratio": "0.3", "retention.bytes": "-1"}
+        return {"cleanup.policy": "compact"}, quick
+    needed = {"cleanup.policy": "delete", "retention.bytes": "-1"}
+    if topic == Topic.SETTLEMENTS:
+        needed["retention.ms"] = "-1"  # they are the record of what is owed, and an audit starts from the first
+    # A record's `ts` is checked against its Kafka time, which must not come from the same clock.
+    return needed, {"message.timestamp.type": "LogAppendTime"} if topic in _INPUTS else {}
 
 
 def _in_sync(replication: int) -> int:

@@ -1,5 +1,6 @@
 """What the clients need of aiokafka's private names. Its version is pinned, and a test fails if they move."""
 
+import asyncio
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -7,9 +8,14 @@ from typing import Any
 from aiokafka import TopicPartition, conn
 from aiokafka.consumer import fetcher
 from aiokafka.errors import CorruptRecordException, KafkaError, SaslAuthenticationFailed
+from aiokafka.protocol.admin import SaslAuthenticateRequest
 from aiokafka.record.memory_records import MemoryRecords
 
 from stream_app.kafka.record_batches import RecordBatch, batch_size
+
+_SESSION_PART_USED = 0.8
+_SHORTEST_SESSION_SECONDS = 1  # a token that nobody renews gives ever shorter ones
+_DRAIN_SECONDS = 0.1
 
 
 def whole_batches(_: bytes) -> None:
@@ -72,8 +78,42 @@ class _OAuthAuthenticator(conn.OAuthAuthenticator):
         return await super().step(payload)
 
 
+class _Connection(conn.AIOKafkaConnection):
+    """A broker cuts a connection whose SASL session has ended, and aiokafka cannot log in again on it.
+
+    So it counts as closed a little earlier. The client then opens another, and this one ends once it has its answers.
+    """
+
+    _is_retired = False
+    _retirement: asyncio.TimerHandle | None = None
+
+    def send(self, request: Any, expect_response: bool = True) -> Any:
+        answer = super().send(request, expect_response)
+        return self._noting_lifetime(answer) if isinstance(request, SaslAuthenticateRequest) else answer
+
+    def connected(self) -> bool:
+        return not self._is_retired and bool(super().connected())
+
+    def close(self, reason: Any = None, exc: Any = None) -> Any:
+        if self._retirement:
+            self._retirement.cancel()
+        return super().close(reason, exc)
+
+    async def _noting_lifetime(self, answer: Any) -> Any:
+        response = await answer
+        if (seconds := getattr(response, "session_lifetime_ms", 0) / 1000) >= _SHORTEST_SESSION_SECONDS:
+            self._retirement = self._loop.call_later(_SESSION_PART_USED * seconds, self._retire)
+        return response
+
+    def _retire(self) -> None:
+        if self._requests or not self._is_retired:  # a request may be just about to go out
+            self._is_retired, self._retirement = True, self._loop.call_later(_DRAIN_SECONDS, self._retire)
+        else:
+            self.close()
+
+
 fetcher.PartitionRecords, fetcher.MemoryRecords = _PartitionRecords, _MemoryRecords
-conn.OAuthAuthenticator = _OAuthAuthenticator
+conn.OAuthAuthenticator, conn.AIOKafkaConnection = _OAuthAuthenticator, _Connection
 
 
 class ReadyBatch:

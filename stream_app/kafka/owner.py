@@ -4,6 +4,7 @@ import asyncio
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
 from typing import Any, NamedTuple
 
 from aiokafka.errors import (
@@ -38,6 +39,14 @@ class Cause(NamedTuple):
         return cls("kafka_error", str(error) or "Kafka did not answer")
 
 
+class Stalled(Exception):
+    """This task cannot go on for now, and the worker's others can. It is restored and tries again."""
+
+    def __init__(self, cause: Cause) -> None:
+        super().__init__(cause.message)
+        self.cause = cause
+
+
 class Owner(ABC):
     def __init__(self, cluster: Cluster, role: object, name: str) -> None:
         self._cluster, self._role, self.name = cluster, role, name
@@ -45,7 +54,7 @@ class Owner(ABC):
         self._task: asyncio.Task[None] | None = None
         self._allowance = Allowance()
         self.failure: Cause | None = None  # the latest, until a transaction succeeds
-        self._doubt: str | None = None  # why the last restore found the state unusable
+        self._last_refusal: str | None = None  # why the last restore found the state unusable
 
     @abstractmethod
     async def restore(self, producer: Any) -> None:
@@ -55,6 +64,9 @@ class Owner(ABC):
     async def work(self, producer: Any) -> None:
         """Go on for ever, holding `_working` for each transaction."""
 
+    async def finish(self) -> None:  # noqa: B027
+        """Wait for any transaction that goes on after `_working` is released."""
+
     def start(self, on_end: Callable[["asyncio.Task[None]"], None], may_fence: Callable[[], bool]) -> None:
         self._task = asyncio.create_task(self._run(may_fence), name=self.name)
         self._task.add_done_callback(on_end)
@@ -62,24 +74,28 @@ class Owner(ABC):
     async def stop(self) -> None:
         """Let a transaction finish if it can, since an open one holds up every reader of the outputs."""
         if self._task:
-            finishing = asyncio.create_task(self._working.acquire())
-            await asyncio.wait([finishing], timeout=_FINISH_SECONDS)
-            finishing.cancel()
-            while not self._task.done():  # aiokafka swallows a cancellation here and there
-                self._task.cancel()
-                await asyncio.wait([self._task], timeout=_FINISH_SECONDS)
+            async with AsyncExitStack() as locked:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_FINISH_SECONDS):
+                        await locked.enter_async_context(self._working)
+                        await self.finish()
+                while not self._task.done():  # aiokafka swallows a cancellation here and there
+                    self._task.cancel()
+                    await asyncio.wait([self._task], timeout=_FINISH_SECONDS)
 
     async def _run(self, may_fence: Callable[[], bool]) -> None:
         while True:
             try:
                 async with fencing_producer(self._cluster, self._role) as producer:
                     await self.restore(producer)
-                    self._doubt = None
+                    self._last_refusal = None
                     await self.work(producer)
             except UnusableState as error:
-                if self._doubt == str(error):  # once may be another owner writing while we read
+                if self._last_refusal == str(error):  # once may be another owner writing while we read
                     raise
-                self._doubt = str(error)
+                self._last_refusal = str(error)
+            except Stalled as stalled:
+                self.failure = stalled.cause
             except _NOT_ALLOWED as error:
                 raise RevshareError(f"Kafka's ACLs do not allow {self.name} to work: {error}") from None
             except (KafkaError, Unreachable, OSError) as error:

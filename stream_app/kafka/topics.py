@@ -11,9 +11,12 @@ from aiokafka import TopicPartition
 from aiokafka.admin import NewPartitions, NewTopic
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 from aiokafka.errors import (
+    InvalidConfigurationError,
     InvalidPartitionsError,
     InvalidReplicationFactorError,
+    InvalidRequestError,
     LeaderNotAvailableError,
+    PolicyViolationError,
     TopicAlreadyExistsError,
     UnknownTopicOrPartitionError,
     for_code,
@@ -28,6 +31,8 @@ from stream_app.support.errors import RevshareError
 from stream_app.support.packed import Packed
 
 _NOT_THERE_YET = (UnknownTopicOrPartitionError.errno, LeaderNotAvailableError.errno)
+
+_SETTING_REFUSED = (PolicyViolationError.errno, InvalidConfigurationError.errno, InvalidRequestError.errno)
 
 _Answer = tuple[str, int, Any]  # a topic, an error code, and what was asked for
 
@@ -46,7 +51,7 @@ class Description(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """Topics are named by what follows the prefix. Their `settings` may be read again while they are in use."""
+    """Topics are named by what follows the prefix. Their `settings`, as far as reported, may be read again."""
 
     cluster: Cluster
     described: Mapping[str, Description]
@@ -123,7 +128,7 @@ async def topic_settings(admin: Any, cluster: Cluster, topics: Collection[str]) 
             [ConfigResource(ConfigResourceType.TOPIC, cluster.topic(each)) for each in topics]
         )
         return [
-            (name, code, {key: value for key, value, *_ in entries})
+            (name, code, {key: value for key, value, *_ in entries if value is not None})
             for each in responses
             for code, _, _, name, entries in each.resources
         ]
@@ -132,12 +137,25 @@ async def topic_settings(admin: Any, cluster: Cluster, topics: Collection[str]) 
     return {topic: found[cluster.topic(topic)] for topic in topics}
 
 
-async def create_topic(admin: Any, name: str, partitions: int, replication: int, settings: Mapping[str, str]) -> None:
-    response = await admin.create_topics([NewTopic(name, partitions, replication, None, dict(settings))])
-    _, code, message, *_ = response.topic_errors[0]
-    if code not in (0, TopicAlreadyExistsError.errno):
-        kind = TooFewBrokers if code == InvalidReplicationFactorError.errno else RevshareError
-        raise kind(f"cannot create the topic {name}: {message or for_code(code).__name__}")
+async def create_topic(
+    admin: Any, name: str, partitions: int, replication: int, needed: Mapping[str, str], wanted: Mapping[str, str] = {}
+) -> list[str]:
+    """A managed cluster may refuse some of the settings that are only `wanted`. Returns those that it refused."""
+
+    async def refusal(settings: Mapping[str, str], is_trial: bool = False) -> tuple[int, str] | None:
+        topic = NewTopic(name, partitions, replication, None, {**needed, **settings})
+        _, code, message, *_ = (await admin.create_topics([topic], validate_only=is_trial)).topic_errors[0]
+        return None if code in (0, TopicAlreadyExistsError.errno) else (code, message or for_code(code).__name__)
+
+    taken = wanted
+    if (refused := await refusal(taken)) and refused[0] in _SETTING_REFUSED:
+        taken = {key: value for key, value in wanted.items() if not await refusal({key: value}, is_trial=True)}
+        if refused := await refusal(taken):  # a trial may be judged more kindly than the real thing
+            refused = await refusal(taken := {})
+    if refused:
+        kind = TooFewBrokers if refused[0] == InvalidReplicationFactorError.errno else RevshareError
+        raise kind(f"cannot create the topic {name}: {refused[1]}")
+    return [key for key in wanted if key not in taken]
 
 
 async def _once_known(ask: Callable[[], Awaitable[list[_Answer]]]) -> dict[str, Any]:

@@ -16,12 +16,12 @@ from aiokafka.codec import snappy_decode
 from stream_app.kafka.aiokafka_seam import FetchedBatch
 from stream_app.kafka.fetching import Fetch
 from stream_app.kafka.record_batches import GZIP, HEADER_BYTES, LZ4, SNAPPY, Header, record_batches
-from stream_app.support.clock import now_ms
 from stream_app.support.compiled import Bytes, Ints, kernel
 from stream_app.support.packed import Packed, pack
 from stream_app.support.varints import get_varint
 
 KEPT_BYTES = 2 << 20  # of one record
+NO_TIMESTAMP = 0  # a producer may send none
 _PIECE_BYTES = 1 << 20
 _NONE = np.empty(0, np.int64)
 
@@ -54,6 +54,11 @@ class Unpacker:
     def __bool__(self) -> bool:
         return bool(len(self._ready.offsets) or self._ready.next_offset < self._end)
 
+    @property
+    def next_offset(self) -> int:
+        """All before it is passed."""
+        return int(self._ready.offsets[0]) if len(self._ready.offsets) else self._ready.next_offset
+
     def add(self, fetches: list[Fetch]) -> None:
         for fetch in fetches:
             self._batches += fetch.batches
@@ -81,7 +86,7 @@ class Unpacker:
                 self._runs = _runs_of(self._batches.popleft())
         data, start = np.frombuffer(bytearray().join(runs), np.uint8), self._ready.next_offset
         offsets, times, starts, ends, sizes, *keys = _split(data, np.array(headers, np.int64).reshape(-1, 4), start)
-        times[times <= 0] = now_ms()  # a producer may send none
+        times[times < 0] = NO_TIMESTAMP
         following = self._end if is_all else int(offsets[-1]) + 1 if len(offsets) else start
         return Messages(offsets, times, Packed(data, starts, ends), sizes, following, Packed(data, *keys))
 

@@ -6,6 +6,7 @@ goes on where it stopped. The checkpoints are marked first and cleared last, and
 
 import asyncio
 import itertools
+import secrets
 import time
 from collections.abc import Callable
 from itertools import product
@@ -14,7 +15,9 @@ from typing import Any
 import numpy as np
 
 from stream_app.cluster.deployment import Deployment
+from stream_app.cluster.forwarding import Router
 from stream_app.cluster.restore import is_replaced, latest_values, resume_offset, whole_book
+from stream_app.cluster.seals import Seals, stored_seals
 from stream_app.cluster.topics import TABLE_CHANGELOGS, Topic, Topics, provision
 from stream_app.engine.rules import Rules
 from stream_app.kafka.clients import open_admin
@@ -92,7 +95,8 @@ async def _move(topics: Topics, rules: Rules, count: int, say: Callable[[str], N
             }
             await _commit(topics, producer, Outbox(topics), checkpoints)
         spans = {number: (each.next_offset, each.waiting_end) for number, each in checkpoints.items()}
-        async for outbox, offsets in WaitingInput(topics, rules, old_count, count, sellers).placed(spans):
+        router = Router(count, rules.fields, await _seals(topics))
+        async for outbox, offsets in WaitingInput(topics, router, old_count, sellers).placed(spans):
             checkpoints = {number: each._replace(next_offset=offsets[number]) for number, each in checkpoints.items()}
             await _commit(topics, producer, outbox, checkpoints)
 
@@ -141,7 +145,8 @@ async def _require_whole(topics: Topics, rules: Rules, number: int) -> None:
     if not (stored := stored_checkpoint(latest)) or not stored.moving_to:
         await whole_book(rules, number, latest)
         is_replaced(topics, Topic.AUCTIONS, stored.input_id if stored else 0, is_accepted=False)
-        await resume_offset(topics.cluster, topics.partition(Topic.AUCTIONS, number), stored, accept_lost_input=False)
+        source, offset = topics.partition(Topic.AUCTIONS, number), stored.next_offset if stored else None
+        await resume_offset(topics.cluster, source, offset, accept_lost_input=False)
 
 
 async def _mark(topics: Topics, number: int, old_count: int, count: int) -> Checkpoint:
@@ -186,5 +191,10 @@ async def _checkpoint(topics: Topics, number: int) -> Checkpoint | None:
     return stored_checkpoint(await latest_values(topics.cluster, [topics.partition(Topic.ACCOUNTS_CHANGELOG, number)]))
 
 
+async def _seals(topics: Topics) -> Seals | None:
+    """Where no worker has stored a secret yet, no order is sealed."""
+    return (await stored_seals(topics) or Seals(secrets.token_bytes())) if topics.cluster.orders_topic else None
+
+
 async def _topics(deployment: Deployment) -> Topics:
-    return await provision(deployment, [*_GROWING, Topic.REJECTED])
+    return await provision(deployment, [*_GROWING, Topic.REJECTED, *[Topic.ORDERS_CHANGELOG] * deployment.orders_topic])

@@ -10,11 +10,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from stream_app.cluster.deployment import Deployment
-from stream_app.cluster.topics import Topic, provision
+from stream_app.cluster.forwarding import HEARTBEAT
+from stream_app.cluster.topics import Topic
 from stream_app.engine.inputs import Close
-from stream_app.kafka.clients import open_producer
 from stream_app.kafka.transaction import Outbox
-from stream_app.operations.sending import Sender
+from stream_app.operations.sending import Sender, open_sender
 from stream_app.support.compiled import Floats, Ints
 from stream_app.support.packed import Packed
 from stream_app.support.texts import Texts
@@ -75,12 +75,11 @@ async def replay_log(
     close_others: bool = True,
 ) -> None:
     """`close` closes the periods of the log's sellers, and with `close_others` those of all other sellers too."""
-    topics, extent = await provision(deployment, [Topic.AUCTIONS, Topic.REJECTED]), Extent()
-    async with open_producer(deployment) as producer:
-        sender = Sender(topics, producer)
+    extent = Extent()
+    async with open_sender(deployment, Topic.REJECTED) as sender:
         # Rows that could not be read never become input, so their file and line are reported from here.
         while some := list(islice(rejections, _REJECTIONS_PER_SEND)):
-            (outbox := Outbox(topics)).add_json(Topic.REJECTED, 0, some)
+            (outbox := Outbox(sender.topics)).add_json(Topic.REJECTED, 0, some)
             await sender.deliver(outbox)
         await _send_at_pace(sender, extent.noting(chunks) if close else chunks, pace, on_progress)
         if close:
@@ -102,7 +101,7 @@ async def _send_at_pace(
             # An order that closes nothing tells the workers that a pause in a slow replay is not the end of it.
             if time.monotonic() - last_heartbeat > sender.topics.cluster.idle_close_after / 4000:
                 last_heartbeat = time.monotonic()
-                await sender.send_to_every_partition(Close(through=0))
+                await sender.send_to_every_partition(HEARTBEAT)
             rows = slice(start, start := int(np.searchsorted(due, time.monotonic() - started, "right")))
             await sender.send(sellers[rows], values.take(rows))
             on_progress(sender.sent)

@@ -1,8 +1,10 @@
 """The Faust app, its two agents and its tables."""
 
 import asyncio
+import os
 import socket
 from collections.abc import Awaitable, Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from stream_app.cluster.deployment import Deployment
@@ -14,11 +16,12 @@ from stream_app.kafka.clients import connection_options
 from stream_app.kafka.faust_seam import SeamedApp, ViewTable, WholeFetches
 from stream_app.kafka.topics import partition_of
 from stream_app.worker.instruments import Instruments
-from stream_app.worker.partition import Partition
+from stream_app.worker.partition import NotServing, Partition
 from stream_app.worker.settling import Trainer
 
 Row = TypeVar("Row")
 
+_FITTERS = ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "training")  # a fit is mostly kernels, which release the GIL
 _HEARTBEAT_MS = 1000
 _LONGEST_URL = 16_384  # holds the longest seller name, percent-encoded
 
@@ -62,16 +65,18 @@ def add_settlement_agent(app: SeamedApp, deployment: Deployment, partitions: Map
 
 
 def add_training_agent(app: SeamedApp, instruments: Instruments) -> Trainer:
-    """The seller's partition waits for each model, so that it takes effect at a point that the log fixes."""
+    """It fits jobs side by side. The log alone fixes when each model takes effect, however long its fit takes."""
     requests: Any = app.channel()
+
+    def fit(job: TrainingJob) -> FittedModels:
+        with instruments.training_seconds.time():
+            return job.fit()
 
     @app.agent(requests, name="training")
     async def training(stream: Any) -> None:
         async for job, reply in stream:
             if not reply.done():
-                with instruments.training_seconds.time():
-                    reply.set_result(fitting := asyncio.ensure_future(asyncio.to_thread(job.fit)))
-                    await asyncio.wait([fitting])
+                reply.set_result(asyncio.get_running_loop().run_in_executor(_FITTERS, fit, job))
 
     async def train(job: TrainingJob) -> FittedModels:
         reply: asyncio.Future[Awaitable[FittedModels]] = asyncio.get_running_loop().create_future()
@@ -84,7 +89,7 @@ def add_training_agent(app: SeamedApp, instruments: Instruments) -> Trainer:
 
 
 class FaustTables(NamedTuple):
-    """Read-only views, by seller, of what this worker's partitions have committed."""
+    """Read-only views of the books, by seller. Look a seller up inside its partition's `read`."""
 
     accounts: Mapping[str, SellerAccount]
     history: Mapping[str, SellerHistory]
@@ -94,7 +99,7 @@ class FaustTables(NamedTuple):
 def add_tables(app: SeamedApp, topics: Topics, partitions: Mapping[int, Partition]) -> FaustTables:
     def table(name: str, read: Callable[[BookView, str], object]) -> Any:
         changelog = app.topic(topics.cluster.topic(TABLE_CHANGELOGS[name]), acks=False)
-        view = _Committed(partitions, topics.input_partitions, read)
+        view = _BookRows(partitions, topics.input_partitions, read)
         return app.tables.add(ViewTable(app, view, name=name, changelog_topic=changelog, beacon=app.tables.beacon))
 
     return FaustTables(
@@ -102,21 +107,21 @@ def add_tables(app: SeamedApp, topics: Topics, partitions: Mapping[int, Partitio
     )
 
 
-class _Committed(Mapping[str, Row], Generic[Row]):
+class _BookRows(Mapping[str, Row], Generic[Row]):
     def __init__(self, partitions: Mapping[int, Partition], count: int, read: Callable[[BookView, str], Row]) -> None:
         self._partitions, self._count, self._read = partitions, count, read
 
     def __getitem__(self, seller: str) -> Row:
-        partition = self._partitions.get(partition_of(seller, self._count))
-        if not partition or not partition.committed:
-            raise KeyError(seller)
-        return self._read(partition.view or partition.committed, seller)
+        partition = self._partitions.get(number := partition_of(seller, self._count))
+        if not partition or not partition.view:
+            raise NotServing(number)
+        return self._read(partition.view, seller)
 
     def __iter__(self) -> Iterator[str]:
-        return (seller for snapshot in self._snapshots() for seller in snapshot.names_after(""))
+        return (seller for view in self._views() for seller in view.names_after(""))
 
     def __len__(self) -> int:
-        return sum(map(len, self._snapshots()))
+        return sum(map(len, self._views()))
 
-    def _snapshots(self) -> list[BookView]:
-        return [partition.committed for partition in self._partitions.values() if partition.committed]
+    def _views(self) -> list[BookView]:
+        return [partition.view for partition in self._partitions.values() if partition.view]

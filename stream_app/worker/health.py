@@ -16,11 +16,12 @@ from stream_app.cluster.topics import (
     partitions_changed,
     require_safe_settings,
     topic_replaced,
+    worker_topics,
 )
 from stream_app.kafka.clients import Refused, Unreachable, open_admin, open_consumer
 from stream_app.kafka.owner import Cause
 from stream_app.kafka.topics import Description, existing, topic_settings
-from stream_app.support.errors import RevshareError
+from stream_app.support.errors import RevshareError, UnusableState
 from stream_app.worker.partition import Partition
 
 log = logging.getLogger(__name__)
@@ -31,7 +32,7 @@ _HEARTBEAT_HEARD_SECONDS = 2
 _TURNS_BETWEEN_SETTINGS = 5
 
 
-class Watch:
+class HealthCheck:
     def __init__(self, topics: Topics, partitions: Mapping[int, Partition]) -> None:
         self._topics, self._partitions = topics, partitions
         self.missing: list[Topic] = []
@@ -75,11 +76,11 @@ class Watch:
         ):
             for turn in count(1):
                 async with asyncio.timeout(_ANSWER_SECONDS):
-                    self._compare(await existing(admin, deployment, list(Topic)))
+                    self._compare(await existing(admin, deployment, worker_topics(deployment)))
                     ends = {} if Topic.AUCTIONS in self.missing else await consumer.end_offsets(sources)
                     if turn % _TURNS_BETWEEN_SETTINGS == 0 and not self.missing:
                         with suppress(RevshareError):  # a topic has just gone, which the next turn will say
-                            topics.settings.update(await topic_settings(admin, deployment, list(Topic)))
+                            topics.settings.update(await topic_settings(admin, deployment, worker_topics(deployment)))
                 require_safe_settings(topics)
                 self._note_answer()
                 for number, partition in self._partitions.items() if ends else ():
@@ -88,17 +89,19 @@ class Watch:
                 await asyncio.sleep(_EVERY_SECONDS)
 
     def _compare(self, found: Mapping[str, Description]) -> None:
-        topics, missing = self._topics, [topic for topic in Topic if topic not in found]
+        topics, missing = self._topics, [topic for topic in worker_topics(self._topics.cluster) if topic not in found]
         for topic in set(missing) - set(self.missing):
             log.error(
                 "The topic %s has been deleted; nothing that needs it can be committed", topics.cluster.topic(topic)
             )
         self.missing = missing
-        for topic in (Topic.AUCTIONS, Topic.SETTLEMENTS, Topic.CONTRIBUTIONS, *CHANGELOGS):
+        for topic in (Topic.AUCTIONS, Topic.SETTLEMENTS, Topic.CONTRIBUTIONS, Topic.ORDERS, *CHANGELOGS):
             if topic in found and found[topic].id not in (0, topics.described[topic].id) and topics.described[topic].id:
                 raise topic_replaced(topics.cluster, topic)
         if Topic.AUCTIONS in found and found[Topic.AUCTIONS].partitions > topics.input_partitions:
             raise partitions_changed(topics.cluster, found[Topic.AUCTIONS].partitions, topics.input_partitions)
+        if (orders := found.get(Topic.ORDERS)) and orders.partitions > topics.described[Topic.ORDERS].partitions:
+            raise UnusableState(f"{topics.cluster.topic(Topic.ORDERS)} has new partitions; start the workers again")
 
     def stalls(self) -> dict[int, Cause]:
         """By partition. What the worker as a whole lacks comes before a partition's own last failure."""

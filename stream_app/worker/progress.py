@@ -40,7 +40,7 @@ class Progress:
             self.confirmed_at = time.monotonic()
 
     def note_waiting(self, kafka_time: int | None) -> None:
-        self._oldest_waiting = kafka_time
+        self._oldest_waiting = kafka_time or None
 
     def note_offset(self, offset: int) -> None:
         """After a restore, which is progress only if the offset has moved."""

@@ -11,13 +11,13 @@ from faust.types import TP
 from stream_app.cluster.topics import Accepted, Topic, Topics
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.rules import Rules
-from stream_app.engine.views import BookView
 from stream_app.kafka.owner import Owner
 from stream_app.support.memory import give_back_memory
 from stream_app.worker.app import add_settlement_agent, add_tables, add_training_agent, build_app
-from stream_app.worker.health import Watch
+from stream_app.worker.health import HealthCheck
 from stream_app.worker.instruments import Instruments
-from stream_app.worker.partition import Partition, Surroundings
+from stream_app.worker.partition import Partition, PartitionContext
+from stream_app.worker.relay import OrderRelay
 from stream_app.worker.rollup import Rollup
 
 log = logging.getLogger(__name__)
@@ -31,17 +31,18 @@ class Worker:
 
     def __init__(self, topics: Topics, rules: Rules, web_socket: socket.socket, url: str, accepted: Accepted) -> None:
         self.topics, self.rules, self.url = topics, rules, url
-        self._fingerprint = rules.fingerprint
+        self._fingerprint = rules.fingerprint + "+orders" * topics.cluster.orders_topic
         self.partitions: dict[int, Partition] = {}
         self.rollup: Rollup | None = None
+        self.relay: OrderRelay | None = None
         self.instruments = Instruments()
         self.app = build_app(topics.cluster, web_socket, f"{url}/#{self._fingerprint}")
         self.tables = add_tables(self.app, topics, self.partitions)
         add_settlement_agent(self.app, topics.cluster, self.partitions)
         train = add_training_agent(self.app, self.instruments)
         self.app.on_partitions_assigned.connect(self._on_assigned)  # type: ignore[arg-type]
-        self._surroundings = Surroundings(topics, rules, self.app.demands, train, self.instruments, accepted)
-        self.watch = Watch(topics, self.partitions)
+        self._context = PartitionContext(topics, rules, self.app.demands, train, self.instruments, accepted)
+        self.watch = HealthCheck(topics, self.partitions)
         self._generation: int | None = None
         self._stopping: set[asyncio.Task[None]] = set()
         self._ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -67,6 +68,8 @@ class Worker:
             if not partition.is_restored and number not in stalls:
                 after = f", after {partition.failure.message}" if partition.failure else ""
                 problems.append(f"partition {number} is being restored{after}")
+        if self.relay and self.relay.failure:
+            problems.append(f"orders are not being relayed: {self.relay.failure.message}")
         return problems
 
     @property
@@ -78,12 +81,6 @@ class Worker:
     def serving(self) -> dict[int, Partition]:
         """Those that can be read. There are none while it is out of touch, as another worker may have taken over."""
         return {number: each for number, each in self.partitions.items() if each.is_restored} if self.is_current else {}
-
-    @property
-    def snapshots(self) -> dict[int, BookView]:
-        """By partition. There are none while it is out of touch, since another worker may already have taken over."""
-        partitions = self.partitions.values() if self.is_current else ()
-        return {partition.number: partition.committed for partition in partitions if partition.committed}
 
     @property
     def exchange(self) -> Exchange | None:
@@ -141,11 +138,14 @@ class Worker:
         self._release(set(self.partitions) if missed_a_turn else self.partitions.keys() - numbers)
         self._generation = generation
         for number in sorted(numbers - self.partitions.keys()):
-            self.partitions[number] = partition = Partition(number, self._surroundings)
+            self.partitions[number] = partition = Partition(number, self._context)
             partition.start(self._on_task_end, lambda: self.is_current)
             if number == 0:
                 self.rollup = Rollup(self.topics, self.rules)
                 self.rollup.start(self._on_task_end, lambda: self.is_current)
+            if number == 0 and self.topics.cluster.orders_topic:
+                self.relay = OrderRelay(self.topics, self.rules, self.instruments, self._context.accepted)
+                self.relay.start(self._on_task_end, lambda: self.is_current)
         log.info("Assigned partitions: %s", ", ".join(map(str, sorted(numbers))) or "none")
         if others := [f"{url} has {own}" for url, own in self.fingerprints.items() if own != self._fingerprint]:
             log.warning(
@@ -157,9 +157,9 @@ class Worker:
 
     def _release(self, numbers: set[int]) -> None:
         owners: list[Owner] = [self.partitions.pop(number) for number in numbers]
-        if 0 in numbers and self.rollup:
-            owners.append(self.rollup)
-            self.rollup = None
+        if 0 in numbers:
+            owners += filter(None, (self.rollup, self.relay))
+            self.rollup = self.relay = None
         for owner in owners:
             self._stopping.add(task := asyncio.create_task(owner.stop()))
             task.add_done_callback(self._stopping.discard)

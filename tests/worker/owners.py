@@ -8,7 +8,7 @@ from stream_app.kafka.aiokafka_seam import whole_batches
 from stream_app.kafka.clients import open_consumer
 from stream_app.kafka.fetching import Demands
 from stream_app.worker.instruments import Instruments
-from stream_app.worker.partition import Partition, Surroundings
+from stream_app.worker.partition import Partition, PartitionContext
 from stream_app.worker.warm_up import warm_up
 from tests.worker.harness import until
 
@@ -23,7 +23,7 @@ async def owner(exchange, number=0, drops=lambda fetch: False, may_fence=lambda:
     warm_up()
     topics, demands = await provision_for_worker(exchange.deployment, Accepted(**losses)), Demands()
     partition = Partition(
-        number, Surroundings(topics, exchange.rules, demands, _train, Instruments(), Accepted(**losses))
+        number, PartitionContext(topics, exchange.rules, demands, _train, Instruments(), Accepted(**losses))
     )
     ended = []
 

@@ -39,7 +39,9 @@ async def test_topics_that_it_makes_inherit_no_limit_and_those_made_by_others_ar
         limit, replication = (record.message for record in caplog.records if record.name.startswith("stream_app"))
         assert limit.startswith(f"{exchange.name(Topic.REJECTED)} has retention.bytes=100000")
         assert f"their records: {exchange.name(Topic.REJECTED)} (2 and 1)." in replication
-    assert {topics.settings[topic]["retention.bytes"] for topic in Topic if topic != Topic.REJECTED} == {"-1"}
+    assert {topics.settings[topic]["retention.bytes"] for topic in topics.described if topic != Topic.REJECTED} == {
+        "-1"
+    }
 
 
 async def test_under_a_quota_a_batch_that_timed_out_is_tried_smaller_and_all_settles(exchange, monkeypatch, caplog):
@@ -63,6 +65,6 @@ async def test_a_first_start_while_one_of_three_brokers_is_down_still_gets_three
     async with open_admin(exchange.deployment) as admin:
         assert len((await admin.describe_cluster())["brokers"]) == 2
     topics = await provision_for_worker(exchange.deployment, Accepted())
-    assert {(topics.described[each].replication, topics.settings[each]["min.insync.replicas"]) for each in Topic} == {
-        (3, "2")
-    }
+    assert {
+        (topics.described[each].replication, topics.settings[each]["min.insync.replicas"]) for each in topics.described
+    } == {(3, "2")}

@@ -2,6 +2,7 @@
 
 import asyncio
 import uuid
+from contextlib import nullcontext
 
 import pytest
 from aiokafka.errors import KafkaError
@@ -11,6 +12,8 @@ from stream_app.kafka import owner as owner_module
 from stream_app.kafka.reading import read_to_end
 from stream_app.kafka.transaction import commit, fencing_producer
 from stream_app.worker import partition as partition_module
+from stream_app.worker.batching import BatchLimits
+from stream_app.worker.partition import NotServing
 from tests.worker.harness import auction, by_seller, market, until
 from tests.worker.owners import owner
 
@@ -79,6 +82,31 @@ async def test_a_commit_of_unknown_outcome_is_resolved_from_the_changelog(exchan
         await exchange.send(LOG[700:])
         assert await finish(exchange) == by_seller(exchange.simulated(LOG))
     assert partition_module.commit is commit
+
+
+@pytest.mark.parametrize("did_commit", [True, False])
+async def test_the_next_batch_settles_during_a_commit_and_no_reader_sees_what_may_be_lost(
+    exchange, monkeypatch, did_commit
+):
+    async def held_commit(*arguments):
+        monkeypatch.setattr(partition_module, "commit", commit)
+        await released.wait()
+        if not did_commit:
+            raise KafkaError("no answer")
+        await commit(*arguments)
+
+    released = asyncio.Event()
+    monkeypatch.setattr(BatchLimits, "next", lambda *_: (500, 1 << 20))
+    async with owner(exchange) as partition:
+        monkeypatch.setattr(partition_module, "commit", held_commit)
+        await exchange.send(LOG, linger_ms=200, max_batch_size=900_000)
+        await until(lambda: len(partition._commits) == 2)
+        reading = asyncio.create_task(partition.read(len))
+        assert not (await asyncio.wait([reading], timeout=0.1))[0]
+        released.set()
+        with nullcontext() if did_commit else pytest.raises(NotServing):
+            assert await reading == 3
+        assert await finish(exchange) == by_seller(exchange.simulated(LOG))
 
 
 async def test_nothing_commits_while_a_send_fails_and_the_log_says_why(exchange, caplog):

@@ -8,7 +8,7 @@ from stream_app.engine.state.book import Book
 from stream_app.engine.step import step
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.orders import close_record
-from stream_app.worker.chores import IdleSellers
+from stream_app.worker.timers import IdleSellers
 from tests.worker.harness import MONDAY, auction
 
 DAY, QUIET = 86_400_000, 600_000

@@ -3,9 +3,11 @@
 import json
 import zlib
 
-from stream_app.cluster.topics import Topic, provision
+from stream_app.cluster.topics import Accepted, Topic, provision, provision_for_worker
 from stream_app.kafka.clients import open_producer
 from stream_app.kafka.reading import read_to_end
+from stream_app.kafka.topics import partition_of
+from stream_app.support.clock import now_ms
 from tests.worker.harness import MONDAY, auction, by_seller, market
 from tests.worker.owners import owner
 
@@ -54,6 +56,44 @@ async def test_rightly_keyed_records_are_not_forwarded_and_a_stray_repeat_settle
             await exchange.send([auction("twice")], partition=number)
         assert await settled_ids(exchange) == ["twice"]
     assert [record["reason"] for record in await exchange.read(Topic.REJECTED)] == ["duplicate"]
+
+
+async def test_a_close_on_the_wrong_partition_reaches_each_seller_that_it_names(exchange):
+    sellers = [f"s{number}" for number in range(8)]
+    async with owner(exchange, 0), owner(exchange, 1):
+        await exchange.send([auction("1", seller=seller) for seller in sellers])
+        await exchange.send([json.dumps({"type": "close", "sellers": sellers[1:]}).encode()], partition=0)
+        settled = await exchange.settlements()
+    assert {partition_of(seller, 2) for seller in sellers[1:]} == {0, 1}
+    assert [seller for seller in sellers if settled[seller][-1]["type"] == "close"] == sellers[1:]
+
+
+async def test_a_producers_wrong_clock_moves_no_seller_and_a_topic_that_would_trust_it_is_warned_of(exchange, caplog):
+    exchange.configure(partitions=1)
+    far = now_ms() + 3650 * DAY
+    async with owner(exchange), open_producer(exchange.deployment) as producer:
+        await producer.send_and_wait(exchange.name(Topic.AUCTIONS), auction("far", ts=far), timestamp_ms=far)
+        await exchange.send([auction("1")])
+        assert await settled_ids(exchange) == ["1"]
+    assert [each["reason"] for each in await exchange.read(Topic.REJECTED)] == ["future_time"]
+    for limit, warns in ((60_000, False), (3_600_000, True)):
+        await exchange.set_topic(Topic.AUCTIONS, {"message.timestamp.after.max.ms": str(limit)})
+        await provision_for_worker(exchange.deployment, Accepted())
+        assert ("set message.timestamp.type=LogAppendTime" in caplog.text) == warns
+
+
+async def test_a_record_with_no_kafka_time_is_written_again_with_one_and_judged_by_that(exchange):
+    exchange.configure(partitions=1)
+    await provision(exchange.deployment)
+    await exchange.set_topic(Topic.AUCTIONS, {})
+    async with open_producer(exchange.deployment) as producer:
+        for value in (auction("1"), auction("far", ts=now_ms() + 2 * DAY), auction("2")):
+            await producer.send_and_wait(exchange.name(Topic.AUCTIONS), value, timestamp_ms=0)
+    async with owner(exchange):
+        assert await settled_ids(exchange) == ["1", "2"]
+    (rejected,) = await exchange.read(Topic.REJECTED)
+    log = {each.offset: each async for records in read_to_end(exchange.deployment, Topic.AUCTIONS) for each in records}
+    assert (rejected["reason"], rejected["received"]) == ("future_time", log[rejected["source"]["offset"]].timestamp)
 
 
 async def test_aborted_input_is_never_settled_and_every_compression_reads(exchange):

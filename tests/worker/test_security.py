@@ -1,4 +1,4 @@
-"""TLS, SASL and the documented ACLs, on a local broker that enforces them."""
+"""TLS, SASL, the documented ACLs and a managed cluster's limits, on a local broker that enforces them."""
 
 import asyncio
 import base64
@@ -11,27 +11,31 @@ from pathlib import Path
 import pytest
 import trustme
 from aiokafka.admin import NewTopic
-from aiokafka.protocol.admin import CreateAclsRequest
+from aiokafka.protocol.admin import CreateAclsRequest, ListGroupsRequest
 from cryptography.hazmat.primitives import serialization
 
-from stream_app.broker.jars import kafka_classpath
+from stream_app.broker.jars import kafka_classpath, maven_classpath
 from stream_app.broker.java import find_java
 from stream_app.broker.node import KafkaNode
 from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.topics import Accepted, Topic, provision, provision_for_worker
 from stream_app.kafka.clients import open_admin
+from stream_app.kafka.topics import topic_settings
 from stream_app.support.errors import RevshareError
 from stream_app.support.processes import free_ports
 from stream_app.worker.warm_up import warm_up
 from tests.markets import command, run
 from tests.operations.topics import append
 from tests.worker.harness import Exchange, auction, until
+from tests.worker.owners import owner
 
 PASSWORD = "s3cret-of-the-test"
 LOGIN = "org.apache.kafka.common.security"
 RESOURCES = {"Topic": 2, "Group": 3, "TransactionalId": 5}
 OPERATIONS = {"Read": 3, "Write": 4, "Create": 5, "Describe": 8, "DescribeConfigs": 10}
 PATTERNS, ALLOW = {"literal": 3, "prefixed": 4}, 3
+COMPILER = "org.eclipse.jdt", "ecj", "3.37.0"  # the Java that runs Kafka may have none
+POLICY = Path(__file__).with_name("ManagedPolicy.java")
 MANUAL = (Path(__file__).parents[2] / "docs" / "operations.md").read_text()
 
 
@@ -74,6 +78,8 @@ def secured(tmp_path_factory):
         "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512,OAUTHBEARER",
         "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
         "super.users": "User:ANONYMOUS",
+        "create.topic.policy.class.name": "ManagedPolicy",
+        "listener.name.sasl_plaintext.scram-sha-256.connections.max.reauth.ms": 1500,
     }
     for listener in ("listener.name.sasl_ssl", "listener.name.sasl_plaintext"):
         users = f'user_worker="{PASSWORD}" user_stranger="{PASSWORD}"'
@@ -85,7 +91,10 @@ def secured(tmp_path_factory):
         )
         for bits in (256, 512):
             properties[f"{listener}.scram-sha-{bits}.sasl.jaas.config"] = f"{LOGIN}.scram.ScramLoginModule required;"
-    with KafkaNode(folder, ports["PLAINTEXT"], properties) as node:
+    compiler = [find_java(), "-cp", maven_classpath(*COMPILER), "org.eclipse.jdt.internal.compiler.batch.Main", "-17"]
+    clients = next(Path(kafka_classpath()).parent.glob("kafka-clients-*"))
+    subprocess.run([*compiler, "-proc:none", "-cp", clients, "-d", folder / "classes", POLICY], check=True)
+    with KafkaNode(folder, ports["PLAINTEXT"], properties, [folder / "classes"]) as node:
         tool = [find_java(), "-cp", kafka_classpath(), "kafka.admin.ConfigCommand", "--bootstrap-server", node.address]
         for bits in (256, 512):
             change = ["--alter", "--add-config", f"SCRAM-SHA-{bits}=[password={PASSWORD}]", "--user", "worker"]
@@ -175,6 +184,41 @@ async def test_a_worker_names_an_expired_token_and_goes_on_once_the_file_has_rot
         file.write_text(token(600))
         await admin.send([auction(1, seller="rotated")])
         assert len((await admin.settlements())["rotated"]) == 1
+
+
+async def test_no_request_fails_as_sasl_sessions_end(secured, monkeypatch):
+    monkeypatch.setenv("REVSHARE_SASL_PASSWORD", PASSWORD)
+    deployment = Deployment(**settings(secured, "SASL_PLAINTEXT", sasl_mechanism="SCRAM-SHA-256"))
+    async with open_admin(deployment) as admin:
+        for _ in range(40):  # for longer than a session
+            assert await admin._client.send(1, ListGroupsRequest())
+            await asyncio.sleep(0.05)
+
+
+async def test_a_managed_cluster_gets_the_settings_that_it_allows_and_may_keep_some_to_itself(
+    secured, tmp_path, monkeypatch, caplog
+):
+    async def as_redpanda_reports(*arguments):
+        return {
+            topic: {key: value for key, value in own.items() if key != "min.insync.replicas"}
+            for topic, own in (await topic_settings(*arguments)).items()
+        }
+
+    monkeypatch.setattr("stream_app.cluster.topics.topic_settings", as_redpanda_reports)
+    exchange = Exchange(secured[0]["PLAINTEXT"], "managed", tmp_path)
+    exchange.configure(partitions=1, replication=1)
+    with caplog.at_level("INFO", "stream_app"):
+        made = (await provision_for_worker(exchange.deployment, Accepted())).settings
+    assert "does not let min.insync.replicas, segment.bytes be set" in caplog.text
+    assert "does not report min.insync.replicas for every topic" in caplog.text
+    kept = {key: made[Topic.RESERVES][key] for key in ("cleanup.policy", "min.cleanable.dirty.ratio")}
+    assert kept == {"cleanup.policy": "compact", "min.cleanable.dirty.ratio": "0.3"}
+    assert made[Topic.AUCTIONS]["message.timestamp.type"] == "LogAppendTime"
+    await exchange.send([auction(1)])
+    async with owner(exchange):
+        assert len((await exchange.settlements())["s"]) == 1
+    with pytest.raises(RevshareError, match=r"cannot create the topic managed-strictly.auctions: .*retention.bytes"):
+        await provision(exchange.deployment.model_copy(update={"topic_prefix": "managed-strictly"}))
 
 
 async def test_a_worker_that_may_not_read_its_group_says_so(secured, monkeypatch):

@@ -8,6 +8,7 @@ import pytest
 
 from stream_app.cluster.topics import Topic, provision
 from stream_app.engine.rules import Rules
+from stream_app.engine.step import step
 from stream_app.kafka.clients import open_producer
 from stream_app.kafka.reading import read_to_end
 from stream_app.kafka.topics import partition_of
@@ -74,6 +75,7 @@ async def test_batches_fit_a_topic_that_takes_only_small_ones(exchange):
 async def test_an_old_stray_is_forwarded_to_a_topic_that_refuses_old_times_and_keeps_its_own(exchange):
     exchange.configure(partitions=2)
     await provision(exchange.deployment)
+    await exchange.set_topic(Topic.AUCTIONS, {})  # it takes the producer's times
     request = {"id": "r", "imp": [{"id": "1"}], "site": {"publisher": {"id": "s"}}}
     adjustment = {"type": "adjustment", "seller": "s", "id": "j", "ts": MONDAY, "amount": 1, "reason": "a test"}
     async with open_producer(exchange.deployment) as producer:
@@ -100,8 +102,9 @@ async def test_padded_and_compressed_auctions_settle_and_one_beyond_the_limit_is
         max_batch_size=10**8,
         linger_ms=500,
     )
-    async with owner(exchange):
+    async with owner(exchange) as partition:
         assert len((await exchange.settlements())["s"]) == 61
+    assert partition._context.instruments.registry.get_sample_value("revshare_commit_seconds_count") < 15
     (rejected,) = await exchange.read(Topic.REJECTED)
     assert (rejected["reason"], rejected["size"] > 9_000_000, rejected["truncated"]) == ("too_large", True, True)
 
@@ -118,6 +121,37 @@ async def test_a_partition_that_cannot_commit_fails_readiness_and_says_why_every
         await exchange.set_topic(Topic.SETTLEMENTS, {})
         await exchange.caught_up()
         await until(lambda: worker.is_ready)
+
+
+async def test_a_record_that_fails_the_engine_stalls_its_partition_alone_and_is_named(exchange, monkeypatch, caplog):
+    def faulty_step(book, batch, *rest):
+        outcome = step(book, batch, *rest)
+        assert "poison" not in list(batch.auctions.ids), "a ledger is out of balance"
+        return outcome
+
+    monkeypatch.setattr("stream_app.worker.settling.step", faulty_step)
+    monkeypatch.setattr("stream_app.worker.partition._FAULT_RETRY_SECONDS", 1)
+    exchange.configure(partitions=2, stalled_after=60_000)
+    number, other = (
+        partition_of("s", 2),
+        next(name for name in "abcdef" if partition_of(name, 2) != partition_of("s", 2)),
+    )
+    await exchange.send([auction("first")])
+    async with exchange.worker() as worker:
+        await exchange.send([auction("poison" if n == 20 else n) for n in range(1, 40)])
+        cause = f"on the record at offset 20 of {exchange.name(Topic.AUCTIONS)}, partition {number}: AssertionError"
+        assert 'stalled{cause="engine_error"' in await unready_because(worker, cause)
+        await exchange.send([auction(1, seller=other)])
+        await until(lambda: worker.instruments.auctions_settled == 21)
+
+        async def is_quoted():
+            return (await get(f"{worker.url}/sellers/s/reserve")).status == 200
+
+        await until(is_quoted)
+        monkeypatch.setattr("stream_app.worker.settling.step", step)  # as a mended release would
+        assert [each["seq"] for each in (await exchange.settlements())["s"]] == list(range(1, 41))
+        await until(lambda: worker.is_ready)
+    assert "in faulty_step" in caplog.text
 
 
 async def test_input_behind_a_producers_open_transaction_is_a_stall(exchange):

@@ -6,7 +6,7 @@ from itertools import islice
 
 import msgspec
 
-from stream_app.engine.inputs import Close, Expire
+from stream_app.engine.inputs import Close, Expire, Finalize, Shrink
 from stream_app.engine.outputs import FORMAT
 
 _SELLERS_PER_RECORD = 64  # the longest names still fit the limit on a record
@@ -25,14 +25,19 @@ def close_records(order: Close, sellers: Iterable[str]) -> list[bytes]:
 
 
 def shrink_records(sellers: Iterable[str]) -> list[bytes]:
-    return [
-        msgspec.json.encode({"type": "shrink", "format": FORMAT, "sellers": some}) for some in _in_portions(sellers)
-    ]
+    return records_for(Shrink(()), sellers)
 
 
 def expire_records(order: Expire) -> list[bytes]:
-    fields = {"type": "expire", "format": FORMAT, "through": order.through}
-    return [msgspec.json.encode(fields | {"sellers": some}) for some in _in_portions(order.sellers)]
+    return records_for(order, order.sellers)
+
+
+def records_for(order: Close | Shrink | Expire | Finalize, sellers: Iterable[str]) -> list[bytes]:
+    """The same order for these sellers."""
+    if isinstance(order, Close):
+        return close_records(order, sellers)
+    fields = {"type": type(order).__name__.lower(), "format": FORMAT, **vars(order)}
+    return [msgspec.json.encode(fields | {"sellers": some}) for some in _in_portions(sellers)]
 
 
 def _in_portions(sellers: Iterable[str]) -> Iterator[tuple[str, ...]]:
