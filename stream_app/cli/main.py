@@ -22,7 +22,7 @@ _COMMANDS = {
     "inspect": (_TRY, "inspect"),
     "simulate": (_TRY, "simulate"),
     "backtest": (_TRY, "backtest"),
-    "generate": (_TRY, "generate"),
+    "generate": (_TRY, "demo"),
     "broker": (_RUN, "broker"),
     "worker": (_RUN, "worker"),
     "replay": (_RUN, "replay"),

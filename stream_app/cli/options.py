@@ -29,6 +29,9 @@ Speed = Annotated[
     float | None, Option(metavar="X", callback=_above_zero, help="Follow the log's own times, X times as fast.")
 ]
 Buyers = Annotated[
-    Literal["open", "hidden", "meet", "split", "stubborn"] | None,
-    Option(metavar="KIND", help="Buyers who are told the floor: open, hidden, meet, split or stubborn."),
+    Literal["open", "hidden", "meet", "split", "stubborn", "wrapper"] | None,
+    Option(
+        metavar="KIND",
+        help="Buyers who are told the floor: open, hidden, meet, split or stubborn. Or wrapper, for header bidding.",
+    ),
 ]

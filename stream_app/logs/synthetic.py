@@ -14,6 +14,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from stream_app.logs.buyers import NO_BID, BuyerKind, bids_of, pricing_of
+from stream_app.logs.rivals import WrapperMarket
 from stream_app.logs.synthetic_market import Block, Market, draw_blocks
 from stream_app.market.money import ABSENT, MICROS, grossed_up
 
@@ -52,6 +53,7 @@ class Lot:
 
 
 def lots(market: Market, size: int) -> Iterator[Lot]:
+    assert market.buyers != "wrapper", "a wrapper's market has prices, and no bids"
     for block in draw_blocks(market):
         segments = _segment_names(block) if market.segments > 1 else [None] * len(block.ts)
         requests = list(
@@ -71,7 +73,15 @@ def lots(market: Market, size: int) -> Iterator[Lot]:
 
 
 def market_lines(market: Market) -> Iterator[bytes]:
-    """Blocks of whole lines, in time order. Buyers who see the floor are shown the cost-plus one."""
+    """Blocks of whole lines, in time order. Buyers who see the floor are shown the cost-plus one.
+
+    A wrapper gets offers at a fixed take, and an impression may come a moment after its place.
+    """
+    if market.buyers == "wrapper":
+        wrapper = WrapperMarket.of(market)
+        for wins in wrapper.lots(10_000):
+            yield msgspec.json.Encoder().encode_lines(wrapper.at_a_fixed_take(wins, _USUAL_ALPHA))
+        return
     if market.buyers:
         for lot in lots(market, 10_000):
             floors = [grossed_up(round(cost * MICROS), _USUAL_ALPHA) for _, _, cost, _ in lot.requests]
@@ -89,12 +99,14 @@ def market_lines(market: Market) -> Iterator[bytes]:
 
 def write_market(market: Market, path: Path, on_progress: Callable[[float], None] = lambda _: None) -> None:
     """`on_progress` is told how many auctions have been written."""
+    if market.buyers == "wrapper":
+        WrapperMarket.of(market)  # its refusal should leave the file as it was
     path.parent.mkdir(parents=True, exist_ok=True)
     written = 0
     with path.open("wb") as file:
         for lines in market_lines(market):
             file.write(lines)
-            on_progress(written := written + lines.count(b"\n"))
+            on_progress(written := written + lines.count(b'"bids":'))
 
 
 def market_auctions(market: Market) -> "Auctions":

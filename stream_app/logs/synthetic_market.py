@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,16 +58,15 @@ class Market:
     waves: int = 1  # how many peaks a day has
     cost_spread: float = 0.3  # the standard deviation of the logarithm of one seller's costs
     segments: int = 1  # equally common. In the cheapest, bids are half the usual, and in the dearest twice.
-    buyers: BuyerKind | None = (
-        None  # with a kind, prices are the buyers' values, and what they bid depends on the floor
-    )
+    # With a kind, prices are the buyers' values, and what they bid depends on the floor. A wrapper is in rivals.py.
+    buyers: BuyerKind | Literal["wrapper"] | None = None
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
             if (value := getattr(self, name)) is not None and not low <= value <= high:
                 raise UsageError(f"{name.replace('_', '-')} should be from {low:,} to {high:,}, not {value}")
-        if self.buyers not in (None, *BUYER_KINDS):
-            raise UsageError(f"buyers should be one of {', '.join(BUYER_KINDS)}, not {self.buyers!r}")
+        if self.buyers not in (None, *BUYER_KINDS, "wrapper"):
+            raise UsageError(f"buyers should be one of {', '.join(BUYER_KINDS)} or wrapper, not {self.buyers!r}")
         if self.drift_from > self.drift_until:
             raise UsageError("drift-from should not be after drift-until")
 

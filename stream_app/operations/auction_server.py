@@ -1,7 +1,9 @@
-"""The demo's auction server: it follows the reserves, quotes, asks synthetic buyers and sends the outcomes."""
+"""The demo's auction server: it follows the reserves, quotes or offers in a synthetic market, and sends the outcomes."""
 
 import asyncio
 import time
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import msgspec
 
@@ -11,9 +13,10 @@ from stream_app.engine.inputs import Close
 from stream_app.engine.models import as_published, first_model
 from stream_app.engine.rules import Rules
 from stream_app.kafka.reading import follow
+from stream_app.logs.rivals import WrapperMarket
 from stream_app.logs.synthetic import Market, lots
 from stream_app.market.money import MICROS
-from stream_app.market.quotes import Published, Quote, quote_for
+from stream_app.market.quotes import Published, offer_for, quote_for
 from stream_app.operations.sending import open_sender
 from stream_app.support.packed import pack_json
 from stream_app.support.texts import Texts
@@ -29,18 +32,36 @@ async def serve_auctions(deployment: Deployment, rules: Rules, market: Market, r
         async for records in follow(deployment, Topic.RESERVES, backlog=2**62):
             models.update((record.key.decode(), msgspec.json.decode(record.value)) for record in records)
 
-    def quote(seller: str, id: str, cost: float, segment: str | None) -> Quote:
+    def model(seller: str) -> Published:
         if seller not in models:
             models[seller] = as_published(first_model(seller, rules.contract_of(seller)))
-        return quote_for(models[seller], id, round(cost * MICROS), segment)
+        return models[seller]
 
+    size = max(1, round(min(rate / _LOTS_A_SECOND, 500)))
+    run_lots = _offered_lots if market.buyers == "wrapper" else _quoted_lots
     async with open_sender(deployment) as sender, asyncio.TaskGroup() as tasks:
-        following = tasks.create_task(follow_models())
-        for lot in lots(market, max(1, round(min(rate / _LOTS_A_SECOND, 500)))):
-            due = time.monotonic() + len(lot.requests) / rate
-            quotes = [quote(*request) for request in lot.requests]
-            outcomes = lot.outcomes([each["reserve_micros"] for each in quotes], [each["arm"] for each in quotes])
-            await sender.send(Texts.of(each["seller"] for each in outcomes), pack_json(outcomes))
-            await asyncio.sleep(due - time.monotonic())
-        await sender.send_to_every_partition(Close())
+        following, started = tasks.create_task(follow_models()), time.monotonic()
+        for records in run_lots(market, size, model):
+            await sender.send(Texts.of(each["seller"] for each in records), pack_json(records))
+            await asyncio.sleep(started + size / rate - time.monotonic())
+            started = time.monotonic()
+        await sender.send_to_every_partition(Close(expire=True))
         following.cancel()
+
+
+def _quoted_lots(market: Market, size: int, model: Callable[[str], Published]) -> Iterator[list[dict[str, Any]]]:
+    for lot in lots(market, size):
+        quotes = [
+            quote_for(model(seller), id, round(cost * MICROS), segment) for seller, id, cost, segment in lot.requests
+        ]
+        yield lot.outcomes([each["reserve_micros"] for each in quotes], [each["arm"] for each in quotes])
+
+
+def _offered_lots(market: Market, size: int, model: Callable[[str], Published]) -> Iterator[list[dict[str, Any]]]:
+    wrapper = WrapperMarket.of(market)
+    for wins in wrapper.lots(size):
+        offers = [
+            offer_for(model(seller), id, round(price * MICROS), None, segment)
+            for seller, id, price, segment in wrapper.requests(wins)
+        ]
+        yield wrapper.records(wins, offers)

@@ -3,7 +3,7 @@ from dataclasses import asdict
 
 import pytest
 
-from stream_app.cli.commands.generate import generate
+from stream_app.cli.commands.demo import generate
 from stream_app.cli.main import main
 from stream_app.logs.synthetic import Market, market_lines
 
@@ -34,4 +34,10 @@ def test_a_dash_writes_only_auctions_to_standard_output(capfdbinary):
 def test_a_bad_setting_is_wrong_usage_and_writes_nothing(tmp_path, capsys):
     assert run("--out", tmp_path / "market.jsonl", "--cost-level", -1) == 2
     assert capsys.readouterr().err == "revshare: cost-level should be from 0 to 1,000, not -1.0\n"
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_wrappers_market_refuses_a_setting_that_it_would_ignore(tmp_path, capsys):
+    assert run("--out", tmp_path / "market.jsonl", "--buyers", "wrapper", "--thickness", 2) == 2
+    assert capsys.readouterr().err == "revshare: thickness does not apply to --buyers wrapper\n"
     assert not list(tmp_path.iterdir())
