@@ -55,6 +55,7 @@ class Oracle:
             np.concatenate([getattr(block, name) for block in blocks])
             for name in ("ts", "costs", "levels", "bid_counts", "prices")
         )
+        assert market.buyers != "wrapper"
         self.days, self._kind = (ts - START_MS) // DAY_MS, market.buyers or "open"
         rows = np.repeat(np.arange(len(counts)), counts)
         padded = np.full((len(counts), counts.max() + 2), NO_BID)

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,8 @@ from stream_app.support.clock import now_ms
 from stream_app.support.errors import RevshareError
 from stream_app.support.settings import problem_in
 from stream_app.wire.input.decode import Decoded, decode
+
+AFTER_EVERY_RECORD = 2**62
 
 JsonRecord = Mapping[str, Any] | str | bytes
 Auctions = Iterable[JsonRecord] | Any  # or a frame, whose library may not be installed
@@ -44,12 +45,19 @@ class Input:
     unread: Sequence[tuple[int, Rejection]] = ()
     has_times: bool = True
 
+    def index_of(self, record: int) -> int | None:
+        """In the caller's input. The close that follows the input has none."""
+        if record == AFTER_EVERY_RECORD:
+            return None
+        return self.indexes[record] if self.indexes else record
+
     def rejected(self, rejections: Iterable[tuple[int, Rejection]]) -> list[dict[str, Any]]:
         """With those of the rows that became no record, in the caller's order."""
-        own = ((self.indexes[index] if self.indexes else index, rejection) for index, rejection in rejections)
+        own = [*self.unread, *((self.index_of(record), why) for record, why in rejections)]
         return [
-            {"index": index, "reason": rejection.reason.value, "message": rejection.message}
-            for index, rejection in sorted([*self.unread, *own], key=itemgetter(0))
+            {"index": index, "reason": why.reason.value, "message": why.message}
+            | ({"original": json.loads(why.original)} if why.original else {})
+            for index, why in sorted(own, key=lambda pair: AFTER_EVERY_RECORD if pair[0] is None else pair[0])
         ]
 
 

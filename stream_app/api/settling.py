@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from stream_app.api.arguments import Auctions, Input, read_auctions, read_rules
+from stream_app.api.arguments import AFTER_EVERY_RECORD, Auctions, Input, read_auctions, read_rules
 from stream_app.api.quoting import Cost, Price, as_text, offer, quote
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import CLOSE_ALL
@@ -17,8 +17,6 @@ from stream_app.engine.windows import totals_since_first
 from stream_app.market.quotes import Offer, Published, Quote
 from stream_app.support.errors import RevshareError
 from stream_app.wire.output.settlements import settlement_values
-
-_AFTER_EVERY_RECORD = 2**62
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +47,7 @@ def settle(auctions: Auctions, config: Mapping[str, Any] | None = None, *, close
 
 
 def _then_closing(given: Input) -> Input:
-    given.decoded.orders.append((_AFTER_EVERY_RECORD, CLOSE_ALL))
+    given.decoded.orders.append((AFTER_EVERY_RECORD, CLOSE_ALL))
     return given
 
 
@@ -107,7 +105,7 @@ class Engine:
         windows = [window for _, window in outcome.windows] + self._exchange.add(outcome.contributions)
         models = [model for _, model in outcome.models] + (steered_models(self._book) if with_steering else [])
         cautions = [
-            {"index": given.indexes[index] if given.indexes else index, "code": each.code, "message": each.message}
+            {"index": given.index_of(index), "code": each.code, "message": each.message}
             for index, _, each in outcome.cautions
         ]
         return Results(

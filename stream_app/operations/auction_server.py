@@ -1,4 +1,4 @@
-"""The demo's auction server: it follows the reserves, quotes or offers in a synthetic market, and sends the outcomes."""
+"""The demo's auction server: it follows the reserves, runs synthetic auctions, and sends their outcomes."""
 
 import asyncio
 import time

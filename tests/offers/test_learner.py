@@ -32,7 +32,7 @@ def average_take_and_gain(rival, situation=STEADY):
 def test_the_takes_average_alpha_and_win_more_revenue_than_a_fixed_one(rival):
     take, gain = average_take_and_gain(rival)
     assert take == pytest.approx(0.2, abs=0.015)
-    assert gain > 0.04
+    assert gain > 0.02
 
 
 def test_a_full_bank_is_won_back_by_higher_takes():

@@ -108,4 +108,5 @@ def _prior(knots: Floats) -> tuple[Floats, Floats]:
 
 
 def _logistic(x: Floats) -> Floats:
-    return 1 / (1 + np.exp(-np.clip(x, -30, 30)))
+    chances: Floats = 1 / (1 + np.exp(-np.clip(x, -30, 30)))
+    return chances
