@@ -3,17 +3,24 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from stream_app.engine.field_paths import FIELDS
+from stream_app.engine.field_paths import AUCTION_FIELDS, FIELDS
 from stream_app.wire.input.records.names import AMOUNTS, LAST_RESORT, OWN, RARE, USUAL, meaning, plain
 from stream_app.wire.input.records.signals import is_signal_key
 
-_LAYOUTS = ({"bids"}, {"top_bid", "second_bid"}, {"buyer", "price"})
-_OF_ANY_LAYOUT = {"id", "slot", "seller", "ts", "cost", "reserve", "pricing", "currency", "segment", "arm"}
-_TAKES_THE_FIRST = ("slot", "segment", "arm", "status")  # two such columns must not stop a log that does not use them
+_LAYOUTS = ({"bids"}, {"top_bid", "second_bid"}, {"cleared_buyer", "cleared_price"}, {"buyer", "price"})
+_OF_ANY_LAYOUT = {*AUCTION_FIELDS, "offer", "cleared_buyer", "cleared_price"} - {"bids"}
+_TAKES_THE_FIRST = (
+    "slot",
+    "segment",
+    "arm",
+    "status",
+    "offer",
+    "cleared_price",
+)  # two such columns must not stop a log that does not use them
 # What a table only passes on, under its header, to the reader of records.
-PASSED = "passed "
+EXTRA = "extra "
 OF_A_BID = {"seat", "buyer", "deal", "deal_floor", "deal_price", "deal_type", "deal_floor_currency"}
-OF_AN_AUCTION = {"unit", "multiplier", "first_price", "second_price"}
+OF_AN_AUCTION = {"unit", "multiplier", "first_price", "second_price", "cleared"}
 FILLED_IN = ("cost", "reserve", "pricing")  # from their other columns, where a row leaves the first empty
 _LISTED_HEADERS = 40
 NO_COST = "no column for cost, so the contract's default_cost applies; name one with --column cost=HEADER"
@@ -85,10 +92,15 @@ def locate(headers: Sequence[str], chosen: Mapping[str, str]) -> tuple[Columns, 
     }
     if "slot" not in chosen:
         _find_slot(columns, headers, "price" in layout)
-    passed = _passed_on(columns, headers, found, chosen)
-    if "cost" not in columns and "cost" not in chosen and len(columns) + len(passed) < sum(map(bool, headers)):
+    extra = _extra_columns(columns, headers, found, chosen)
+    if (
+        "cost" not in columns
+        and "cost" not in chosen
+        and layout
+        and len(columns) + len(extra) < sum(map(bool, headers))
+    ):
         notes.append(NO_COST)
-    return columns | {f"{PASSED}{at}": at for at in passed}, notes
+    return columns | {f"{EXTRA}{at}": at for at in extra}, notes
 
 
 def _layout(headers: Sequence[str], found: dict[str, list[int]], chosen: Mapping[str, str]) -> set[str]:
@@ -97,7 +109,11 @@ def _layout(headers: Sequence[str], found: dict[str, list[int]], chosen: Mapping
         is_usual = all(rank_of(headers[found[field][0]]) < RARE for field in present - {"buyer"})
         return present == fields, len(fields & chosen.keys()), bool(present) and is_usual, len(present)
 
-    layout = max(_LAYOUTS, key=fit)
+    others = [header for header in headers if header and not meaning(header)]
+    if list(map(plain, others)) == ["type"] and found.keys().isdisjoint(set.union(*_LAYOUTS) - {"cleared_price"}):
+        return set()  # impressions
+    # What was cleared stands in for the bids only where the table has none.
+    layout = max(_LAYOUTS, key=lambda fields: (fit(fields)[0], "cleared_buyer" not in fields, fit(fields)))
     return layout if layout & found.keys() else _LAYOUTS[-1]
 
 
@@ -122,7 +138,7 @@ def _find_slot(columns: Columns, headers: Sequence[str], has_one_bid_a_row: bool
             columns.setdefault("slot", at)
 
 
-def _passed_on(
+def _extra_columns(
     columns: Columns, headers: Sequence[str], found: dict[str, list[int]], chosen: Mapping[str, str]
 ) -> list[int]:
     """Takes the buyer's column out of `columns` where it has to be read together with the seat's."""
@@ -130,11 +146,11 @@ def _passed_on(
     if "price" in columns and "seat" in found and "buyer" not in chosen and rank_of(headers[columns["buyer"]]) > OWN:
         fields |= {"buyer", "seat"}
         del columns["buyer"]
-    passed = [found[field][0] for field in sorted(fields & found.keys())]
-    passed += [at for field in FILLED_IN for at in found.get(field, ())[1:]]
+    extra = [found[field][0] for field in sorted(fields & found.keys())]
+    extra += [at for field in FILLED_IN for at in found.get(field, ())[1:]]
     if "status" not in chosen:
-        passed += [at for at, header in enumerate(headers) if is_signal_key(header) and at not in columns.values()]
-    return passed
+        extra += [at for at, header in enumerate(headers) if is_signal_key(header) and at not in columns.values()]
+    return extra
 
 
 def listed(headers: Sequence[str]) -> str:

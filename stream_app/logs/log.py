@@ -12,18 +12,18 @@ import numpy as np
 import polars as pl
 
 from stream_app.engine.rejections import Reason, Rejection
-from stream_app.logs.cells.conventions import surveyed
 from stream_app.logs.cells.grouping import Grouper
+from stream_app.logs.cells.notation import surveyed
 from stream_app.logs.cells.rows import read_rows
 from stream_app.logs.chunk import FILE_SHIFT, Chunk, Originals
-from stream_app.logs.intake import Intake
+from stream_app.logs.collector import Collector
 from stream_app.logs.options import LogOptions
 from stream_app.logs.readers.formats import Content, read_content
 from stream_app.logs.readers.json_records import JsonRecords, first_records, records_in_cells
-from stream_app.logs.readers.json_rows import SAMPLED_RECORDS, manner_for, read_json_rows, sampled, table_fields
+from stream_app.logs.readers.json_rows import SAMPLED_RECORDS, context_for, read_json_rows, sampled, table_fields
 from stream_app.logs.scratch import Scratch
 from stream_app.logs.sorting import Sorter
-from stream_app.logs.source import InMemory, Sample, Source, check_readable, open_source
+from stream_app.logs.source import InMemory, LogFile, Sample, check_readable, open_file
 from stream_app.logs.tables import BATCH_ROWS, Table
 from stream_app.support.compiled import Ints
 from stream_app.support.errors import RevshareError
@@ -82,40 +82,40 @@ def open_log(
 
     with closing(Scratch()) as scratch:
         with closing(Scratch()) as row_scratch:
-            intake = Intake(scratch, grouper := Grouper(row_scratch))
+            collector = Collector(scratch, grouper := Grouper(row_scratch))
             for path in paths:
-                opening = open_source(path, options, warnings, sample or Sample(), on_file_progress)
-                with opening as source, read_content(source) as content:
-                    file = _File(source, len(names) << FILE_SHIFT, intake, grouper)
-                    file.take_in(content)
-                if file.count:
-                    is_timed[source.name] = file.has_times
+                opening = open_file(path, options, warnings, sample or Sample(), on_file_progress)
+                with opening as file, read_content(file) as content:
+                    loader = _Loader(file, len(names) << FILE_SHIFT, collector, grouper)
+                    loader.take_in(content)
+                if loader.count:
+                    is_timed[file.name] = loader.has_times
                 else:
-                    source.warn("the file holds no auctions")
-                names.append(source.name)
+                    file.warn("the file holds no auctions")
+                names.append(file.name)
             for auctions in grouper.auctions():
-                intake.add_gathered(auctions)
+                collector.add_gathered(auctions)
         timeless = [name for name, timed in is_timed.items() if not timed]
         if timeless and any(is_timed.values()):
             raise RevshareError(f"{timeless[0]} has no times, so it cannot be put in order with the files that have")
-        if intake.undated_count:
-            warnings.append(f"OpenRTB auctions with no ts, given the time of reading: {intake.undated_count:,}")
-        has_times = not timeless and not 0 < intake.undated_count == intake.auctions.row_count
+        if collector.undated_count:
+            warnings.append(f"OpenRTB auctions with no ts, given the time of reading: {collector.undated_count:,}")
+        has_times = not timeless and not 0 < collector.undated_count == collector.auctions.row_count
         # From here on the scratch file is only read, so threads may take the auctions and the rejections at once.
-        intake.auctions.spill()
-        intake.rejections.spill()
+        collector.auctions.spill()
+        collector.rejections.spill()
         on_progress(1)
-        warnings += grouper.warnings() + intake.remarks.warnings(names)
-        yield Log(has_times, warnings, intake.auctions, intake.rejections, Originals(names, scratch))
+        warnings += grouper.warnings() + collector.warnings(names)
+        yield Log(has_times, warnings, collector.auctions, collector.rejections, Originals(names, scratch))
 
 
 @dataclass
-class _File:
+class _Loader:
     """Takes in one file. Its rows and records get the positions from `start` on."""
 
-    source: Source
+    file: LogFile
     start: int
-    intake: Intake
+    collector: Collector
     grouper: Grouper
     count: int = 0
     has_times: bool = True
@@ -125,24 +125,24 @@ class _File:
             self._take_table(content._replace(frames=map(self._placed, self._within_limit(content.frames))))
             return
         blocks = self._within_limit(records_in_cells(content) if isinstance(content, Table) else content)
-        if not (first := first_records(blocks, self.source.sample.limit or SAMPLED_RECORDS)).values:
+        if not (first := first_records(blocks, self.file.sample.limit or SAMPLED_RECORDS)).values:
             return
-        self.source.sample.records = first.values
-        records = sampled(self.source, first)
-        context, fields = manner_for(self.source, records), table_fields(self.source, records)
+        self.file.sample.records = first.values
+        records = sampled(self.file, first)
+        context, fields = context_for(self.file, records), table_fields(self.file, records)
         placed = ((block, self._positions(len(block.values))) for block in chain([first], blocks))
         if fields:
-            self._take_table(read_json_rows(self.source, context, fields, records, placed, self.intake.add_records))
+            self._take_table(read_json_rows(self.file, context, fields, records, placed, self.collector.add_records))
         else:
             for block, positions in placed:
-                self.intake.add_records(block, context, positions)
+                self.collector.add_records(block, context, positions)
 
     def _take_table(self, table: Table) -> None:
         self.has_times = "ts" in table.headers
         with closing(Scratch()) as scratch:
-            conventions, frames = surveyed(self.source, table, scratch)
+            notation, frames = surveyed(self.file, table, scratch)
             for cells in frames:
-                self.grouper.add(read_rows(cells, table.headers, conventions, self.source), table.groups_rows)
+                self.grouper.add(read_rows(cells, table.headers, notation, self.file), table.groups_rows)
 
     def _positions(self, count: int) -> Ints:
         self.count += count
@@ -152,7 +152,7 @@ class _File:
         return frame.with_columns(position=pl.Series(self._positions(frame.height)))
 
     def _within_limit(self, blocks: Iterator[_Block]) -> Iterator[_Block]:
-        room = self.source.sample.limit or sys.maxsize
+        room = self.file.sample.limit or sys.maxsize
         for block in blocks:
             yield block.head(room)
             if (room := room - block.height) <= 0:

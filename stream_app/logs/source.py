@@ -13,6 +13,8 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta, tzinfo
+from functools import cached_property
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -49,8 +51,29 @@ class Sample:
     records: list[bytes] = field(default_factory=list)
 
 
+class LocalZone(tzinfo):
+    """The zone of a file's times that state none. It notes that it was used, since the user may have to be told."""
+
+    def __init__(self, zone: tzinfo) -> None:
+        self._zone, self.is_used = zone, False
+        self.shift = timedelta()  # at the latest time asked for: above 0 if it came twice, and below if it never did
+
+    def __str__(self) -> str:
+        return str(self._zone)
+
+    def utcoffset(self, moment: datetime | None) -> timedelta:
+        assert moment is not None
+        first, last = (self._zone.utcoffset(moment.replace(tzinfo=None, fold=fold)) or timedelta() for fold in (0, 1))
+        self.is_used, self.shift = True, first - last
+        return first
+
+    def dst(self, _: datetime | None) -> None: ...
+
+    def tzname(self, _: datetime | None) -> None: ...
+
+
 @dataclass(frozen=True)
-class Source:
+class LogFile:
     """`head` is the start of the content, and `pieces` all of it."""
 
     name: str
@@ -60,6 +83,10 @@ class Source:
     head: bytes
     pieces: Iterator[bytes]
 
+    @cached_property
+    def zone(self) -> LocalZone:
+        return LocalZone(self.options.zone)
+
     def error(self, message: str, line: int | None = None) -> RevshareError:
         return RevshareError(f"{self.name}{f', line {line}' if line else ''}: {message}")
 
@@ -67,7 +94,7 @@ class Source:
         if (warning := f"{self.name}: {message}") not in self.warnings:
             self.warnings.append(warning)
 
-    def with_default_columns(self, defaults: Mapping[str, str]) -> "Source":
+    def with_default_columns(self, defaults: Mapping[str, str]) -> "LogFile":
         return replace(self, options=replace(self.options, columns={**defaults, **self.options.chosen}))
 
     @contextmanager
@@ -80,15 +107,15 @@ class Source:
 
 
 @contextmanager
-def open_source(
+def open_file(
     path: Path | InMemory,
     options: LogOptions,
     warnings: list[str],
     sample: Sample,
     on_progress: Callable[[float], None],
-) -> Iterator[Source]:
+) -> Iterator[LogFile]:
     if isinstance(path, InMemory):
-        yield Source(path.name, options, warnings, sample, path.content[:PIECE_BYTES], iter([path.content]))
+        yield LogFile(path.name, options, warnings, sample, path.content[:PIECE_BYTES], iter([path.content]))
         return
     name = "standard input" if str(path) == STANDARD_INPUT else os.fsencode(path).decode(errors="replace")
 
@@ -115,7 +142,7 @@ def open_source(
             openers = [opener for mark, opener in _DECOMPRESSORS.items() if magic.startswith(mark)]
             content = stack.enter_context(openers[0](raw)) if openers else raw
         head = read()
-        yield Source(name, options, warnings, sample, head, pieces())
+        yield LogFile(name, options, warnings, sample, head, pieces())
 
 
 def check_readable(path: Path | InMemory) -> None:

@@ -19,7 +19,7 @@ import fastexcel
 from stream_app.logs.headers import listed
 from stream_app.logs.options import LogOptions
 from stream_app.logs.readers.text import is_utf8, text_pieces
-from stream_app.logs.source import Sample, Source, open_source
+from stream_app.logs.source import LogFile, Sample, open_file
 from stream_app.support.errors import RevshareError
 
 _HEADER_SEARCH_ROWS = 50
@@ -134,24 +134,24 @@ def read_sheet(
         return next((at for at, (_, cells) in top if set(required) <= columns_in(cells).keys()), None)
 
     options, warnings = LogOptions(encoding=encoding), [] if warnings is None else warnings
-    with open_source(path, options, warnings, Sample(), lambda _: None) as source:
-        separator, lines = (_workbook_lines if source.head.startswith(_WORKBOOKS) else _text_lines)(source, header_in)
+    with open_file(path, options, warnings, Sample(), lambda _: None) as file:
+        separator, lines = (_workbook_lines if file.head.startswith(_WORKBOOKS) else _text_lines)(file, header_in)
     if (at := header_in(lines)) is None:
         widest = max((cells for _, cells in lines[:_HEADER_SEARCH_ROWS]), key=len, default=[])
-        raise source.error(f"it needs a header with the columns {', '.join(required)}; {listed(widest)}")
+        raise file.error(f"it needs a header with the columns {', '.join(required)}; {listed(widest)}")
     header, column_at = lines[at][1], {}
     for column, matches in columns_in(header).items():
         if len(matches) > 1:
             names = " or ".join(repr(header[each]) for each in matches)
-            raise source.error(f"{column} could be the column {names}; leave only the right one, named {column}")
+            raise file.error(f"{column} could be the column {names}; leave only the right one, named {column}")
         column_at[matches[0]] = column
     rows = []
     for line, cells in lines[at + 1 :]:
         if any(cells[len(header) :]):
-            raise source.error(f"the row has {len(cells)} cells, and the header has {len(header)}", line)
+            raise file.error(f"the row has {len(cells)} cells, and the header has {len(header)}", line)
         if any(cells) and cells != header:
             rows.append(_row(line, header, column_at, cells))
-    return Sheet(source.name, separator, rows)
+    return Sheet(file.name, separator, rows)
 
 
 def column_name(header: str) -> str:
@@ -193,10 +193,10 @@ def _row(line: int, header: list[str], column_at: dict[int, str], cells: list[st
     return Row(line, own, others, frozenset(kept_as_text))
 
 
-def _text_lines(source: Source, header_in: Callable[[_Lines], int | None]) -> tuple[str | None, _Lines]:
-    data = b"".join(text_pieces(source))
+def _text_lines(file: LogFile, header_in: Callable[[_Lines], int | None]) -> tuple[str | None, _Lines]:
+    data = b"".join(text_pieces(file))
     if b"\0" in data or not is_utf8(data):
-        raise source.error("this is not CSV or a workbook, or its code page has to be named with --encoding")
+        raise file.error("this is not CSV or a workbook, or its code page has to be named with --encoding")
     texts = list(io.StringIO(data.decode()))
 
     def header_width(separator: str) -> int:
@@ -213,20 +213,20 @@ def _text_lines(source: Source, header_in: Callable[[_Lines], int | None]) -> tu
             lines.append((line, list(map(_trimmed, cells))))
             line = reader.line_num + 1
     except csv.Error:
-        raise source.error("a quote is not closed where its cell ends", line) from None
+        raise file.error("a quote is not closed where its cell ends", line) from None
     return separator, lines
 
 
-def _workbook_lines(source: Source, header_in: Callable[[_Lines], int | None]) -> tuple[str | None, _Lines]:
+def _workbook_lines(file: LogFile, header_in: Callable[[_Lines], int | None]) -> tuple[str | None, _Lines]:
     try:
-        book = fastexcel.read_excel(b"".join(source.pieces))
+        book = fastexcel.read_excel(b"".join(file.pieces))
         frames = [book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string") for name in book.sheet_names]
         cells = [frame.to_polars().fill_null("").rows() for frame in frames]
     except fastexcel.FastExcelError as error:
-        raise source.error(f"cannot be read as an Excel workbook: {str(error).splitlines()[0]}") from None
+        raise file.error(f"cannot be read as an Excel workbook: {str(error).splitlines()[0]}") from None
     sheets = [[(line, list(map(_trimmed, row))) for line, row in enumerate(rows, 1)] for rows in cells]
     if len(with_header := [lines for lines in sheets if header_in(lines) is not None]) > 1:
-        raise source.error("several sheets hold such a list; save the one that you mean as CSV")
+        raise file.error("several sheets hold such a list; save the one that you mean as CSV")
     return None, next(iter(with_header or sheets), [])
 
 

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import polars as pl
 
-from stream_app.logs.headers import PASSED, Columns, HeaderError, candidates, listed, locate, matching
+from stream_app.logs.headers import EXTRA, Columns, HeaderError, candidates, listed, locate, matching
 from stream_app.logs.options import LogOptions
-from stream_app.logs.source import Source
+from stream_app.logs.source import LogFile
 from stream_app.wire.input.exchanges.openrtb_bids import REQUEST_KEYS
 from stream_app.wire.input.records.envelopes import WRAPPERS
 from stream_app.wire.input.records.names import plain
 
 HEADER_SEARCH_ROWS = 50
 BATCH_ROWS = 50_000
-AMOUNT_FIELDS = ("cost", "reserve", "price", "top_bid", "second_bid")
+AMOUNT_FIELDS = ("cost", "reserve", "price", "top_bid", "second_bid", "offer", "cleared_price")
 ROW_SCHEMA = {"line": pl.Int64, "original": pl.Binary, "damage": pl.String}
 NO_TIMES = "the log has no times, which only backtest can do without (name a column with --column ts=HEADER)"
 _HOLDERS = {*WRAPPERS[: WRAPPERS.index("source")], *REQUEST_KEYS, "json"}
@@ -44,19 +44,19 @@ def chosen_among(headers: Sequence[str], options: LogOptions) -> dict[str, str]:
     return fitting | options.chosen
 
 
-def locate_columns(source: Source, headers: Sequence[str]) -> Columns:
-    source.sample.headers = list(headers)
+def locate_columns(file: LogFile, headers: Sequence[str]) -> Columns:
+    file.sample.headers = list(headers)
     try:
-        columns, notes = locate(headers, chosen_among(headers, source.options))
+        columns, notes = locate(headers, chosen_among(headers, file.options))
     except HeaderError as error:
         if any(map(may_hold_records, headers)) and not candidates(headers, {}).keys() & {"buyer", "price", "top_bid"}:
-            return {f"{PASSED}{at}": at for at, header in enumerate(headers) if header}
-        raise source.error(str(error)) from None
-    source.sample.found = headers_by_field(headers, columns)
-    if "ts" not in columns and source.options.needs_times:
-        raise source.error(f"{NO_TIMES}; {listed(headers)}")
+            return {f"{EXTRA}{at}": at for at, header in enumerate(headers) if header}
+        raise file.error(str(error)) from None
+    file.sample.found = headers_by_field(headers, columns)
+    if "ts" not in columns and file.options.needs_times:
+        raise file.error(f"{NO_TIMES}; {listed(headers)}")
     for note in notes:
-        source.warn(note)
+        file.warn(note)
     return columns
 
 

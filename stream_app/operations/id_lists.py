@@ -13,7 +13,7 @@ from stream_app.logs.headers import field_named, listed
 from stream_app.logs.options import LogOptions
 from stream_app.logs.readers.delimited import split_row
 from stream_app.logs.readers.text import is_utf8, text_pieces
-from stream_app.logs.source import Sample, Source, open_source
+from stream_app.logs.source import Sample, LogFile, open_file
 
 _HEADER_SEARCH_ROWS = 50
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -30,7 +30,7 @@ class Listed(NamedTuple):
 
 def read_id_list(path: Path, seller: str | None, encoding: str | None, warnings: list[str]) -> list[Listed]:
     """`seller` is for a list with no such column, and otherwise picks that seller's rows. A row may lack a cell."""
-    with open_source(path, LogOptions(encoding=encoding), warnings, Sample(), lambda _: None) as source:
+    with open_file(path, LogOptions(encoding=encoding), warnings, Sample(), lambda _: None) as source:
         needed = {"id"} if seller else {"id", "seller"}
         rows = _sheet_rows(source, needed) if source.head.startswith(_WORKBOOKS) else _text_rows(source, needed)
     if (at := _header_at(rows, needed)) is None:
@@ -65,7 +65,7 @@ def _columns(cells: Sequence[str]) -> dict[str, list[int]]:
     return columns
 
 
-def _text_rows(source: Source, needed: set[str]) -> _Rows:
+def _text_rows(source: LogFile, needed: set[str]) -> _Rows:
     data = b"".join(text_pieces(source))
     if b"\0" in data or not is_utf8(data):
         raise source.error("this is not CSV or a workbook, or its code page has to be named with --encoding")
@@ -86,7 +86,7 @@ def _text_rows(source: Source, needed: set[str]) -> _Rows:
     return rows
 
 
-def _sheet_rows(source: Source, needed: set[str]) -> _Rows:
+def _sheet_rows(source: LogFile, needed: set[str]) -> _Rows:
     try:
         book = fastexcel.read_excel(b"".join(source.pieces))
         frames = [book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string") for name in book.sheet_names]

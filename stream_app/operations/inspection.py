@@ -14,7 +14,7 @@ from stream_app.engine.inputs import Order
 from stream_app.engine.rejections import Rejection
 from stream_app.kafka.clients import Cluster, open_consumer
 from stream_app.kafka.reading import ConsumerRecord, fetch_until, log_bounds, partitions_of
-from stream_app.logs.headers import PASSED, candidates
+from stream_app.logs.headers import EXTRA, candidates
 from stream_app.logs.log import LogOptions, open_log
 from stream_app.logs.source import Sample
 from stream_app.logs.tables import chosen_among
@@ -170,7 +170,7 @@ def _look_at_headers(sample: Sample, options: LogOptions, found: Inspection) -> 
     columns = sample.found or {name: headers[matches[0]] for name, matches in likely.items()}
     for name, header in columns.items():
         own = meaning(header)
-        found.note_sources([((own.field if own else "status") if name.startswith(PASSED) else name, header)])
+        found.note_sources([((own.field if own else "status") if name.startswith(EXTRA) else name, header)])
     found.kinds["a table"], found.takes_paths = 0, True
     found.unread = dict.fromkeys(header for header in headers if header and header not in columns.values())
 

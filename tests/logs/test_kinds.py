@@ -45,7 +45,7 @@ CASES = {
         [SALE],
         "",
     ),
-    "a floor in yen": (both(floorCur="JPY", currency="USD"), "JPY, but the row is in USD", ""),
+    "a floor in yen": (both(floorCur="JPY", currency="USD"), "floorCur says JPY, but currency says USD", ""),
     "a bid in yen": ([X | {"bid_currency": "USD"}, Y | {"bid_currency": "JPY"}], "JPY and USD", ""),
     "a header in euros": (renamed(cpm="price_eur"), "currency is EUR", ""),
     "a floor in either of two columns": ([X | {"floor": None, "floorValue": "1"}, Y | {"floor": None}], [SALE], ""),

@@ -32,7 +32,7 @@ def rows(auctions):
 def accepted(values, **fields):
     """How many the kernel takes. Fails if the full decoder refuses one of them, or reads it differently."""
     reader = Reader(ReadContext(paths=fields))
-    auctions, origins = decode_plain(pack(values), reader.plainness)
+    auctions, origins = decode_plain(pack(values), reader.other_keys)
     slowly = [part for at in origins for part in reader.read(values[at], 0, traces=True).parts]
     assert rows(auctions) == rows(to_columns(slowly))
     return len(origins)

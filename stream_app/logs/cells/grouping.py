@@ -1,30 +1,32 @@
 """Gathers the rows of each auction, wherever in the log they are, into one record of the input topic."""
 
+import json
 from collections.abc import Iterator
 
 import polars as pl
 
-from stream_app.engine.rejections import Reason
-from stream_app.logs.cells.faults import fault, missing
-from stream_app.logs.cells.passed import joined_members
+from stream_app.engine.rejections import Reason, Rejection
 from stream_app.logs.readers.text import KEPT_LINE_BYTES
 from stream_app.logs.scratch import Scratch
 from stream_app.logs.sorting import Sorter
 
-_TEXTS = ("id", "slot", "seller", "buyer", "pricing", "currency", "segment", "arm", "bids", "of_auction")
+# `bids` and `terms` are the insides of a JSON list and of a JSON object. A `fault` is a reason and then a message.
 ROW_COLUMNS = pl.Schema(
-    [
-        *((name, pl.Int64) for name in ("position", "line", "ts")),
-        *((name, pl.String) for name in _TEXTS),
-        *((name, pl.Float64) for name in ("cost", "reserve")),
-        *((name, pl.Boolean) for name in ("twice", "is_deal", "is_slot_in_doubt")),
-        ("original", pl.Binary),
-        ("fault", pl.Struct(dict.fromkeys(("reason", "message", "value"), pl.String))),
-    ]
+    {
+        **dict.fromkeys(("position", "line", "ts"), pl.Int64),
+        **dict.fromkeys(("id", "slot", "seller", "buyer", "bids", "terms", "fault"), pl.String),
+        **dict.fromkeys(("cost", "reserve"), pl.Float64),
+        **dict.fromkeys(("twice", "is_deal", "is_slot_in_doubt", "is_impression"), pl.Boolean),
+        "original": pl.Binary,
+    }
 )
+_MUST_AGREE = {"currency": Reason.CURRENCY_MISMATCH} | dict.fromkeys(
+    ("pricing", "cleared", "unit"), Reason.INVALID_FIELD
+)
+_MERGED = dict.fromkeys(("terms", "fault"), pl.String)
 _HOUR_MS = 3_600_000
 _WHOLE_NUMBER = r"^([0-9]+)\.0+$"
-_REMARKS = {
+_WARNINGS = {
     "two_costs": "auctions whose rows differ in cost or reserve, read with the highest",
     "far_apart": "auctions whose rows are over an hour apart, each read as one auction at its earliest time",
     "twice": "auctions at a local time that came twice as the clocks went back, read as the earlier",
@@ -35,14 +37,45 @@ _REMARKS = {
 }
 
 
+def as_fault(rejection: Rejection) -> str:
+    return f"{rejection.reason} {rejection.message}"
+
+
+def as_rejection(fault: str) -> Rejection:
+    reason, _, message = fault.partition(" ")
+    return Rejection(Reason(reason), message)
+
+
+def fault(when: pl.Expr, reason: Reason, message: str | pl.Expr) -> pl.Expr:
+    return pl.when(when).then(pl.lit(f"{reason} ") + message)
+
+
+def missing(field: str, excused: pl.Expr | bool = False) -> pl.Expr:
+    return fault(pl.col(field).is_null() & (excused ^ True), Reason.MISSING_FIELD, f"{field} is missing")
+
+
+def as_member(key: str, column: str | pl.Expr) -> pl.Expr:
+    """Of a JSON object. It is null where the column is."""
+    value = pl.col(column) if isinstance(column, str) else column
+    member = pl.struct(value.alias(key)).struct.json_encode().str.strip_prefix("{").str.strip_suffix("}")
+    return pl.when(value.is_not_null()).then(member)
+
+
+def joined(*members: pl.Expr) -> pl.Expr:
+    """Null if all are."""
+    return pl.concat_str(*members, separator=",", ignore_nulls=True).replace("", None)
+
+
 class Grouper:
     def __init__(self, scratch: Scratch) -> None:
         self._rows = Sorter(scratch, "bucket")
-        self._remarks: dict[str, tuple[int, tuple[int, str]]] = {}  # the count, and the position and id of the first
+        self._found: dict[str, tuple[int, tuple[int, str]]] = {}  # the count, and the position and id of the first
 
     def add(self, rows: pl.DataFrame, groups_rows: bool) -> None:
         """`rows` have `ROW_COLUMNS`."""
-        alone = pl.when(pl.col("id").is_null() | (not groups_rows)).then("position").otherwise(-1)
+        alone = (
+            pl.when(pl.col("id").is_null() | pl.col("is_impression") | (not groups_rows)).then("position").otherwise(-1)
+        )
         rows = rows.with_columns(alone=alone)
         # By id only, so that a row which has lost its seller still meets its auction.
         by_id = (_without_point("id").hash() // 4).cast(pl.Int64)
@@ -53,17 +86,15 @@ class Grouper:
         """Each has its `position`, `line` and `original`, and either a `record` or a `fault`."""
         for rows in self._rows.batches():
             auctions = _with_slots(_gathered(_told_apart(rows.sort("position"))))
-            for remark in _REMARKS:
-                if (found := auctions.filter(remark, pl.col("fault").is_null())).height:
+            for kind in _WARNINGS:
+                if (found := auctions.filter(kind, pl.col("fault").is_null())).height:
                     first = found.select("position", "id").row(0)
-                    count, earlier = self._remarks.get(remark, (0, first))
-                    self._remarks[remark] = count + found.height, min(first, earlier)
+                    count, earlier = self._found.get(kind, (0, first))
+                    self._found[kind] = count + found.height, min(first, earlier)
             yield auctions.select("position", "line", "original", "fault", record=_record().cast(pl.Binary))
 
     def warnings(self) -> list[str]:
-        return [
-            f"{_REMARKS[remark]}: {count:,}, such as {name!r}" for remark, (count, (_, name)) in self._remarks.items()
-        ]
+        return [f"{_WARNINGS[kind]}: {count:,}, such as {name!r}" for kind, (count, (_, name)) in self._found.items()]
 
 
 def _without_point(field: str) -> pl.Expr:
@@ -84,7 +115,7 @@ def _told_apart(rows: pl.DataFrame) -> pl.DataFrame:
         return rows
     slots, auction = pl.col("slot").drop_nulls().n_unique(), ("seller", "id")
     one_each = (slots > 1) & (slots == pl.len()) & (pl.col("buyer").n_unique() == pl.len())
-    rows = rows.with_columns(is_joined=(one_each & pl.col("is_slot_in_doubt").all()).over(auction))
+    rows = rows.with_columns(is_joined=(one_each & pl.col("is_slot_in_doubt").all()).over(*auction, "is_impression"))
     rows = rows.with_columns(slot=pl.when(~pl.col("is_joined")).then("slot")).with_columns(slots=slots.over(auction))
     return rows.with_columns(
         slot=pl.when(pl.col("slots") > 1).then("slot").otherwise(pl.col("slot").max().over(auction))
@@ -99,52 +130,65 @@ def _gathered(rows: pl.DataFrame) -> pl.DataFrame:
     amounts = [pl.col("open_cost"), pl.col("reserve")]
     auctions = rows.group_by("alone", "seller", "id", "slot", maintain_order=True).agg(
         pl.col("ts").min(),
-        pl.col("twice", "two_spellings", "is_joined").any(),
+        pl.col("twice", "two_spellings", "is_joined", "is_impression").any(),
         pl.col("bids", "original"),
-        pl.col("pricing", "currency").min(),
-        pl.col("pricing", "currency").max().name.prefix("other_"),
-        pl.col("segment", "arm", "of_auction", "reserve").max(),
+        pl.col("terms").drop_nulls().unique(),
+        pl.col("reserve").max(),
         pl.col("position", "line", "slots").first(),
         pl.col("position", "line", "fault").filter(is_bad).first().name.prefix("bad_"),
         cost=pl.col("open_cost").max().fill_null(pl.col("cost").max()),
         two_costs=pl.any_horizontal(amount.max() != amount.min() for amount in amounts),
         far_apart=pl.col("ts").max() - pl.col("ts").min() > _HOUR_MS,
     )
-    faults = [pl.col("bad_fault"), missing("ts"), missing("slot", pl.col("slots") < 2)]
-    faults.append(fault(pl.col("ts") < 0, Reason.INVALID_TIME, "ts is before 1970"))
-    for field, reason in (("currency", Reason.CURRENCY_MISMATCH), ("pricing", Reason.INVALID_FIELD)):
-        message = pl.format(
-            f"the auction's rows differ in {field}: {{}} and {{}}",
-            pl.col(field).str.head(20),
-            pl.col(f"other_{field}").str.head(20),
-        )
-        faults.append(fault(pl.col(field) != pl.col(f"other_{field}"), reason, message))
+    several = auctions["terms"].list.len() > 1
+    merged = pl.DataFrame(map(_merged, auctions["terms"].filter(several).to_list()), _MERGED, orient="row")
+    terms, conflicts = auctions["terms"].list.first(), auctions["id"].clear(auctions.height)
+    terms, conflicts = (
+        terms.scatter(several.arg_true(), merged["terms"]),
+        conflicts.scatter(several.arg_true(), merged["fault"]),
+    )
+    faults = [pl.col("bad_fault"), missing("ts"), missing("slot", pl.col("slots") < 2), conflicts]
     originals = [b"\n".join(lines)[:KEPT_LINE_BYTES] for lines in auctions["original"].to_list()]
     return auctions.with_columns(
         pl.col("bids").list.join(","),
         position=pl.coalesce("bad_position", "position"),
         line=pl.coalesce("bad_line", "line"),
         original=pl.Series(originals, dtype=pl.Binary),
+        terms=terms,
         fault=pl.coalesce(faults),
         is_rounded=pl.col("id").str.contains(r"^[0-9][.,][0-9]+E\+[0-9]+$"),
     )
+
+
+def _merged(terms: list[str]) -> tuple[str | None, str | None]:
+    """The terms of rows that do not all state the same, or the fault. An offer that differs is each bid's own."""
+    rows, merged = [json.loads(f"{{{each}}}") for each in terms], {}
+    for key in sorted({key for row in rows for key in row}):
+        values = sorted({str(row[key]): row[key] for row in rows if key in row}.items())
+        if len(values) > 1 and key in _MUST_AGREE:
+            return (
+                None,
+                f"{_MUST_AGREE[key]} the auction's rows differ in {key}: {values[0][0]:.80} and {values[1][0]:.80}",
+            )
+        if len(values) == 1 or key != "offer":
+            merged[key] = values[-1][1]
+    return json.dumps(merged)[1:-1] or None, None
 
 
 def _with_slots(auctions: pl.DataFrame) -> pl.DataFrame:
     """An id that has one slot in the whole log stays as it is. Either way, the other spelling is the same sale."""
     is_split, with_slot = pl.col("slots") > 1, pl.col("id") + ":" + pl.col("slot")
     return auctions.with_columns(
-        is_split=is_split,
+        is_split=is_split & ~pl.col("is_impression"),
         id=pl.when(is_split).then(with_slot).otherwise("id"),
         revshare_same_as=pl.when(is_split).then("id").otherwise(with_slot),
     )
 
 
 def _record() -> pl.Expr:
-    def members(*fields: str) -> pl.Expr:
-        return pl.struct(*fields).struct.json_encode().str.strip_prefix("{").str.strip_suffix("}")
-
-    optional = ("pricing", "currency", "segment", "arm", "revshare_same_as")
-    stated = (pl.when(pl.col(field).is_not_null()).then(members(field)) for field in optional)
-    head = joined_members(members("id", "seller", "ts", "cost", "reserve"), *stated, pl.col("of_auction"))
-    return pl.concat_str(pl.lit("{"), head, pl.lit(',"bids":['), "bids", pl.lit("]}"))
+    head = (as_member(name, name) for name in ("id", "seller", "ts"))
+    amounts = (as_member(name, name) for name in ("cost", "reserve", "revshare_same_as"))
+    rest = pl.when("is_impression").then(pl.lit('"type":"impression"'))
+    return (
+        "{" + joined(*head, rest.otherwise(joined(*amounts, pl.format('"bids":[{}]', "bids"))), pl.col("terms")) + "}"
+    )

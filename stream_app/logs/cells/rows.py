@@ -1,152 +1,233 @@
-"""Reads the cells of a table's rows into values, and notes each row's first fault."""
+"""Turns a table's rows into parts of plain records.
 
-from collections.abc import Mapping
+Polars reads the cells that are written in the plainest way. Each other distinct cell goes to the reader of records,
+which so has the only copy of each rule and each message.
+"""
+
+import ast
+import json
+import re
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from datetime import datetime, timedelta
 
 import polars as pl
 
 from stream_app.engine.field_paths import FIELDS
-from stream_app.engine.rejections import Reason, Rejection
-from stream_app.logs.cells.amounts import read_amounts, split_sign
-from stream_app.logs.cells.conventions import Conventions
-from stream_app.logs.cells.dates import in_milliseconds, read_times
-from stream_app.logs.cells.faults import fault, missing, unreadable
-from stream_app.logs.cells.grouping import ROW_COLUMNS
-from stream_app.logs.cells.nested_bids import read_nested_bids
-from stream_app.logs.cells.passed import joined_members, with_passed
-from stream_app.logs.source import Source
+from stream_app.engine.rejections import Reason, Rejection, quoted
+from stream_app.logs.cells.grouping import ROW_COLUMNS, as_fault, as_member, fault, joined, missing
+from stream_app.logs.cells.notation import SERIALS, Notation, says_impression
+from stream_app.logs.headers import EXTRA, FILLED_IN, OF_AN_AUCTION
+from stream_app.logs.source import LogFile
 from stream_app.logs.tables import AMOUNT_FIELDS
 from stream_app.market.money import MAX_AMOUNT
-from stream_app.wire.input.amounts import SIGNS
-from stream_app.wire.input.fields import shown
-from stream_app.wire.input.records.lookup import NULLS
-from stream_app.wire.input.records.names import LAST_RESORT, meaning, plain, unit_in
-from stream_app.wire.input.records.signals import DIGITS_NOTE, is_idle_name, needs_digits_note, read_pricing
+from stream_app.wire.input.fields import read_list, shown
+from stream_app.wire.input.limits import MAX_RECORD_BYTES
+from stream_app.wire.input.records.envelopes import parse_json
+from stream_app.wire.input.records.lookup import NULLS, Found, mapped, mapped_name
+from stream_app.wire.input.records.names import LAST_RESORT, meaning
+from stream_app.wire.input.records.signals import NO_SALE, is_signal_key, signal_of
+from stream_app.wire.input.records.terms import one_currency, pricing_in
 
-_CURRENCY_FIELDS = tuple(f"{field}_currency" for field in AMOUNT_FIELDS)
-_UNREADABLE = "?"
+# A row's other cells as members of JSON objects: of its bid, of its auction, and of whichever of those it stands for.
+EXTRA_SCHEMA = dict.fromkeys(("of_bid", "of_auction", "of_either", "of_deal"), pl.String)
+_OPTIONAL = {*FIELDS, "offer", "cleared_buyer", "cleared_price"}
+_CLOCK = r"^(2[0-9]{3}-[0-9]{2}-[0-9]{2}T[0-9]{2}:[0-9]{2}:[0-5][0-9](?:\.[0-9]{1,9})?)"
+_IPINYOU_TIME = r"^(20[0-9]{2})([0-9]{2})([0-9]{2})([0-9]{2})([0-9]{2})([0-9]{2})([0-9]{3})$"
+_SERIAL_ZERO = datetime(1899, 12, 30)
+_APART = "\0"
 
 
-def read_rows(
-    cells: pl.DataFrame, headers: Mapping[str, str], conventions: Conventions, source: Source
-) -> pl.DataFrame:
+def read_rows(cells: pl.DataFrame, headers: Mapping[str, str], notation: Notation, file: LogFile) -> pl.DataFrame:
     """Gives `ROW_COLUMNS`. `bids` is the row's part of a JSON list. Without a column of times, every time is 0."""
-    cells = with_passed(cells, headers)
-    absent = [field for field in (*FIELDS, *_CURRENCY_FIELDS) if field not in headers]
-    cells = _with_values(
-        cells.with_columns(pl.lit(None, pl.String).alias(field) for field in absent), headers, conventions
+    cells = _with_extras(cells, headers).with_columns(
+        pl.lit(None, pl.String).alias(name) for name in _OPTIONAL - {*headers}
     )
-    cells = cells.with_columns(pricing_value=_pricings(cells["pricing"], headers.get("pricing", "pricing"), source))
-    names = {field: shown(header) for field, header in headers.items()}
-    if "bids" in headers:
-        cells = cells.with_columns(read_nested_bids(cells["bids"], source.options.context))
-        bids, bid_faults = pl.col("bids"), [fault(pl.col("reason").is_not_null(), pl.col("reason"), pl.col("message"))]
-    else:
-        bids, bid_faults = _top_two_bids() if "top_bid" in headers else (_one_bid(), [])
-    currency, clashes = _currency(names)
-    a_time = f"epoch milliseconds, or a date and time that exists in {conventions.timezone}"
-    an_amount, a_rule = f"a number from 0 to {MAX_AMOUNT:,}", '"second" or "first"'
+    cells = cells.with_columns(_times(cells["ts"], headers.get("ts"), notation, file))
+    for field in AMOUNT_FIELDS:
+        cells = cells.with_columns(amounts_in(cells[field], headers.get(field, field), notation.decimal))
+    cells = cells.with_columns(
+        *_pricings(cells["pricing"], headers.get("pricing", "pricing"), file),
+        *_currencies(cells, headers),
+        *_read_cells(cells["bids"], lambda cell: (_listed_bids(cell, file), None)),
+        is_impression=says_impression(headers) & notation.has_impressions,
+    )
+    bids = _top_two() if "top_bid" in headers else _one_bid() if "price" in headers else pl.col("bids_value")
+    is_one_bid = bids.is_not_null() & ("price" in headers)
+    cleared = pl.format('"cleared":{{{},{}}}', as_member("buyer", "cleared_buyer"), _amount("price", "cleared_price"))
+    terms = joined(
+        *(as_member(field, f"{field}_value") for field in ("pricing", "currency")),
+        *(as_member(field, field) for field in ("segment", "arm")),
+        _amount("offer", "offer"),
+        pl.when(~pl.col("cleared_buyer").is_in(NULLS)).then(
+            cleared.fill_null(as_member("cleared_buyer", "cleared_buyer"))
+        ),
+        pl.col("of_auction"),
+        pl.when(~is_one_bid).then("of_either"),
+    )
     faults = [
         fault(pl.col("damage").is_not_null(), Reason.INVALID_ROW, pl.col("damage")),
         missing("id"),
         missing("seller"),
-        unreadable("ts", names, Reason.INVALID_TIME, a_time),
-        *(unreadable(field, names, Reason.INVALID_AMOUNT, an_amount) for field in AMOUNT_FIELDS if field != "price"),
-        *bid_faults,
-        fault(
-            pl.col("pricing_value") == _UNREADABLE,
-            Reason.INVALID_FIELD,
-            f"{names.get('pricing')} should be {a_rule}, not",
-            "pricing",
-        ),
-        *clashes,
+        missing("bids", pl.col("is_impression") | bool(headers.keys() & {"bids", "price", "top_bid", "cleared_buyer"})),
+        *(pl.col(f"{field}_fault") for field in ("ts", "cost", "reserve", "top_bid", "second_bid", "bids")),
+        missing("top_bid", pl.col("second_bid_value").fill_null(0) == 0),
+        *(pl.col(f"{field}_fault") for field in ("pricing", "currency")),
     ]
-    # What is said of a row that is not one bid is said of its auction.
-    of_bid = pl.when(bids.is_null() | ("price" not in headers)).then("of_bid")
     return cells.with_columns(
-        **{field: pl.col(f"{field}_value") for field in ("ts", "cost", "reserve", "pricing")},
-        currency=currency,
+        **{field: pl.col(f"{field}_value") for field in ("ts", "cost", "reserve")},
+        twice=pl.col("ts_note").is_not_null(),
         bids=bids,
+        terms=terms,
         fault=pl.coalesce(faults),
-        of_auction=joined_members(pl.col("of_auction"), of_bid),
-        is_slot_in_doubt="price" in headers and _may_be_a_bidders(headers.get("slot", ""), source),
+        is_deal=pl.col("of_deal").is_not_null(),
+        is_slot_in_doubt="price" in headers and _may_be_a_bidders(headers.get("slot", ""), file),
     ).select(list(ROW_COLUMNS))
 
 
-def _may_be_a_bidders(header: str, source: Source) -> bool:
-    name = meaning(header)
-    is_weak = name is not None and (name.rank == LAST_RESORT or name.field == "id")
-    return is_weak and "slot" not in source.options.context.paths
+def _read_cells(
+    cells: pl.Series, read: Callable[[str], tuple[object, str | None]], plain: pl.Series | None = None
+) -> pl.DataFrame:
+    """Each cell's `NAME_value` with a `NAME_note`, or its `NAME_fault`. `read` gets those with no `plain` value."""
 
-
-def _with_values(cells: pl.DataFrame, headers: Mapping[str, str], conventions: Conventions) -> pl.DataFrame:
-    values: dict[str, pl.Expr | pl.Series] = {"ts_value": pl.lit(0, pl.Int64), "twice": pl.lit(False)}
-    if "ts" in headers:
-        stated = cells["ts"] if plain(headers["ts"]) == "ts" else in_milliseconds(cells["ts"])
-        times = read_times(stated, conventions.date_order, conventions.has_serials, conventions.timezone)
-        values.update(ts_value=times["ts"], twice=times["twice"])
-    for field in AMOUNT_FIELDS:
-        per_unit, currency = unit_in(headers.get(field, field))
-        numerals, signs = split_sign(cells[field])
-        amounts = read_amounts(numerals, conventions.decimal) / per_unit
-        values[f"{field}_value"] = pl.when(amounts <= MAX_AMOUNT).then(amounts)
-        values[f"{field}_sign"] = signs.fill_null(currency) if currency else signs
-    return cells.with_columns(**values)
-
-
-def _pricings(cells: pl.Series, header: str, source: Source) -> pl.Series:
-    def read(cell: str) -> str | None:
+    def attempt(cell: str) -> tuple[object, ...]:
         try:
-            pricing = read_pricing(cell, header, is_idle_name(header) and "pricing" not in source.options.context.paths)
-        except Rejection:
-            return _UNREADABLE
-        if pricing and needs_digits_note(header, cell):
-            source.warn(DIGITS_NOTE.format(shown(header)))
-        return pricing
+            return cell, *read(cell), None
+        except Rejection as rejection:
+            return cell, None, None, as_fault(rejection)
 
-    known = cells.drop_nulls().unique()
-    return cells.replace_strict(
-        known, pl.Series(map(read, known), dtype=pl.String), default=None, return_dtype=pl.String
-    )
+    plain = cells.clear(len(cells)) if plain is None else plain
+    schema = {"cell": pl.String, "value": plain.dtype, "note": pl.String, "fault": pl.String}
+    known = pl.DataFrame(list(map(attempt, cells.filter(plain.is_null()).drop_nulls().unique())), schema, orient="row")
+    found = cells.to_frame("cell").join(known, "cell", "left", maintain_order="left")
+    return found.select(pl.coalesce("value", plain), "note", "fault").rename(lambda name: f"{cells.name}_{name}")
+
+
+def _times(cells: pl.Series, header: str | None, notation: Notation, file: LogFile) -> pl.DataFrame:
+    """The note says that the clocks showed that time twice."""
+
+    def read(cell: str) -> tuple[int, str | None]:
+        text, file.zone.shift = re.sub(r"^([0-9]+),([0-9]*)$", r"\1.\2", cell), timedelta()
+        if (
+            notation.has_serials
+            and re.fullmatch(r"[0-9]{5}(\.[0-9]*)?", text)
+            and SERIALS[0] <= float(text) <= SERIALS[1]
+        ):
+            text = (_SERIAL_ZERO + timedelta(milliseconds=round(float(text) * 86_400_000))).isoformat()
+        ts = Found(shown(header or ""), text, mapped_name("ts", "")).time(file.zone, notation.date_order)
+        if file.zone.shift < timedelta():
+            raise Rejection(Reason.INVALID_TIME, f"{header} is {quoted(cell)}, which the clocks of {file.zone} skipped")
+        return ts, "twice" if file.zone.shift else None
+
+    plain = cells.str.extract("^([1-9][0-9]{12})$").cast(pl.Int64).fill_null(0 if header is None else pl.lit(None))
+    if plain.null_count() > cells.null_count():
+        text = cells.str.replace(_IPINYOU_TIME, "${1}-${2}-${3}T${4}:${5}:${6}.${7}").str.replace(" ", "T")
+        utc, local = (
+            text.str.extract(_CLOCK + end).str.to_datetime("%Y-%m-%dT%H:%M:%S%.f", time_unit="ms", strict=False)
+            for end in (r"(?:Z|\+00:00)$", "$")
+        )
+        file.zone.is_used |= local.null_count() < len(local)
+        local = local.dt.replace_time_zone(str(file.zone), ambiguous="null", non_existent="null")
+        plain = plain.fill_null(utc.dt.epoch("ms")).fill_null(local.dt.epoch("ms"))
+    return _read_cells(cells, read, plain)
+
+
+def amounts_in(cells: pl.Series, header: str, decimal: str) -> pl.DataFrame:
+    """The note is the currency or the sign that the cell or its header states."""
+    name, label = mapped_name(str(cells.name), header), shown(header)
+    numeral = r"^([0-9]{1,15}(?:\.[0-9]+(?:e0)?)?)$" if decimal == "point" else r"^([0-9]{1,15}(?:\.[0-9]+e0)?)$"
+    plain = cells.str.extract(numeral).cast(pl.Float64) / name.per_unit
+    plain = plain.set((plain > MAX_AMOUNT).fill_null(False), None)
+    amounts = _read_cells(cells, lambda cell: Found(label, cell, name).amount(decimal=decimal), plain)
+    return amounts.with_columns(pl.col(f"{cells.name}_note").fill_null(pl.lit(name.currency, pl.String)))
+
+
+def _pricings(cells: pl.Series, header: str, file: LogFile) -> pl.DataFrame:
+    name = ("pricing" not in file.options.context.paths and meaning(header)) or mapped_name("pricing", header)
+    return _read_cells(cells, lambda cell: (pricing_in({"pricing": Found(shown(header), cell, name)}, file.warn), None))
+
+
+def _currencies(cells: pl.DataFrame, headers: Mapping[str, str]) -> pl.DataFrame:
+    """Of all that a row's columns, headers and signs state. An amount of 0 is the same in every currency."""
+    stated = {headers.get("currency", "currency"): pl.col("currency")}
+    for field in (field for field in AMOUNT_FIELDS if field in headers):
+        matters = pl.when(pl.col(f"{field}_value") > 0)
+        if (column := f"{field}_currency") in headers:
+            stated[headers[column]] = matters.then(column)
+        stated[headers[field]] = matters.then(f"{field}_note")
+
+    def read(cell: str) -> tuple[str | None, None]:
+        pairs = zip(map(shown, stated), cell.upper().split(_APART), strict=True)
+        return one_currency([pair for pair in pairs if pair[1]]), None
+
+    each = (column.str.replace_all(_APART, "?").fill_null("") for column in stated.values())
+    return _read_cells(cells.select(currency=pl.concat_str(each, separator=_APART)).to_series(), read)
+
+
+def _listed_bids(cell: str, file: LogFile) -> str | None:
+    """The inside of a JSON list, with the buyers and prices that `[fields]` names under their own keys."""
+    if cell.startswith("[{'") and len(cell) < MAX_RECORD_BYTES:  # as pandas writes a list
+        with suppress(ValueError, TypeError, SyntaxError, MemoryError, RecursionError):
+            cell = json.dumps(ast.literal_eval(cell))
+    bids = [] if cell in NULLS else read_list(parse_json(cell.encode(), "bids"), "bids")
+    for bid in (bid for bid in bids if isinstance(bid, dict)):
+        for field, found in mapped([bid], file.options.context.bid_paths).items():
+            bid[field] = found.value
+            with suppress(Rejection):  # then the reader of records will say what is wrong with it
+                bid[field] = "{!r} {}".format(*found.amount()).removesuffix(" None") if field == "price" else bid[field]
+    return json.dumps(bids)[1:-1] or None
+
+
+def _amount(key: str, field: str) -> pl.Expr:
+    """A cell that is no amount is passed on as it is."""
+    return as_member(key, f"{field}_value").fill_null(as_member(key, field))
 
 
 def _one_bid() -> pl.Expr:
-    """A row with neither a buyer nor a price stands for no bid. A price that is no number is passed on as it is."""
+    """A row with neither a buyer nor a price stands for no bid. The floor in a deal's row is that deal's."""
     no_bid = pl.col("buyer").fill_null("").is_in(NULLS) & pl.col("price").is_null()
-    as_written = pl.struct("buyer", "price").struct.json_encode()
-    own = pl.coalesce(_bid(pl.col("buyer"), "price"), as_written).str.strip_suffix("}")
-    deal_floor = pl.when("is_deal").then(pl.format('"floor":{}', "cost_value"))
-    return pl.when(~no_bid).then(joined_members(own, pl.col("of_bid"), deal_floor) + "}")
+    floor = pl.when(pl.col("of_deal").is_not_null()).then(as_member("floor", "cost_value"))
+    members = joined(as_member("buyer", "buyer"), _amount("price", "price"), pl.col("of_bid"), floor)
+    return pl.when(~no_bid).then("{" + members + "}")
 
 
-def _top_two_bids() -> tuple[pl.Expr, list[pl.Expr]]:
-    top = _bid(pl.col("buyer").fill_null("first"), "top_bid")
-    second = pl.when(top.is_not_null()).then(_bid(pl.col("second_buyer").fill_null("second"), "second_bid"))
-    return joined_members(top, second), [missing("top_bid", pl.col("second_bid_value").fill_null(0) == 0)]
+def _top_two() -> pl.Expr:
+    top, second = (
+        pl.format("{{{},{}}}", as_member("buyer", pl.col(buyer).fill_null(name)), as_member("price", f"{amount}_value"))
+        for buyer, name, amount in (("buyer", "first", "top_bid"), ("second_buyer", "second", "second_bid"))
+    )
+    return pl.when(top.is_not_null()).then(joined(top, second))
 
 
-def _bid(buyer: pl.Expr, amount: str) -> pl.Expr:
-    price = pl.col(f"{amount}_value")
-    return pl.when(price.is_not_null()).then(pl.struct(buyer=buyer, price=price).struct.json_encode())
+def _may_be_a_bidders(header: str, file: LogFile) -> bool:
+    name = meaning(header)
+    is_weak = name is not None and (name.rank == LAST_RESORT or name.field == "id")
+    return is_weak and "slot" not in file.options.context.paths
 
 
-def _currency(names: Mapping[str, str]) -> tuple[pl.Expr, list[pl.Expr]]:
-    """The currency that a row's columns, headers or signs state, and a fault for each that disagrees."""
-    stated = {}
-    for field in (field for field in reversed(AMOUNT_FIELDS) if field in names):
-        matters = pl.col(f"{field}_value") > 0  # an amount of 0 is the same in every currency
-        if (column := f"{field}_currency") in names:
-            stated[names[column]] = pl.when(matters).then(pl.col(column).str.to_uppercase())
-        stated[names[field]] = pl.when(matters).then(f"{field}_sign")
-    likeliest = {sign: codes[0] for sign, codes in SIGNS.items()}
-    currency = pl.coalesce(pl.col("currency").str.to_uppercase(), *stated.values()).replace(likeliest)
-    fitting = [sign + code for sign, codes in SIGNS.items() for code in codes]
-    return currency, [
-        fault(
-            (sign != currency) & ~(sign + currency).is_in(fitting),
-            Reason.CURRENCY_MISMATCH,
-            pl.concat_str(
-                pl.lit(f"{name} says "), sign.str.head(20), pl.lit(", but the row is in "), currency.str.head(20)
-            ),
-        )
-        for name, sign in stated.items()
-    ]
+def _with_extras(cells: pl.DataFrame, headers: Mapping[str, str]) -> pl.DataFrame:
+    if "of_bid" in cells.columns:
+        return cells
+    parts: dict[str, list[pl.Expr]] = {name: [pl.lit(None, pl.String)] for name in EXTRA_SCHEMA}
+    for field in (field for field in headers if field.startswith(EXTRA) or field == "status"):
+        key, values = "status" if field == "status" else headers[field], cells[field].drop_nulls().unique()
+        for column in pl.DataFrame([extras([(key, each)]) for each in values], EXTRA_SCHEMA, orient="row"):
+            if column.null_count() < len(column):
+                parts[column.name].append(pl.col(field).replace_strict(values, column, default=None))
+    return cells.with_columns(**{name: joined(*members) for name, members in parts.items()})
+
+
+def extras(cells: Iterable[tuple[str, object]]) -> list[str | None]:
+    """`EXTRA_SCHEMA`'s columns. Most cells say nothing, and without them their record stays a plain one."""
+    parts: dict[str, dict[str, object]] = {name: {} for name in EXTRA_SCHEMA}
+    for key, value in cells:
+        field = name.field if (name := meaning(key)) else ""
+        signal = signal_of(key, value) if is_signal_key(key) else None
+        is_idle = value in ("0", 0) if field == "deal" else field == "cleared" and not str(value).startswith("{")
+        if signal or not (is_signal_key(key) or is_idle or value is None or value in NULLS):
+            parts["of_auction" if field in (*OF_AN_AUCTION, *FILLED_IN) else "of_bid"][key] = value
+            if signal in NO_SALE or field.startswith("deal"):
+                parts["of_either"][key] = value
+            if field == "deal":
+                parts["of_deal"][key] = value
+    return [json.dumps(members)[1:-1] or None for members in parts.values()]

@@ -10,7 +10,7 @@ import polars as pl
 
 from stream_app.logs.headers import Columns, header_row
 from stream_app.logs.readers.text import is_utf8, numbered_lines
-from stream_app.logs.source import Source
+from stream_app.logs.source import LogFile
 from stream_app.logs.tables import HEADER_SEARCH_ROWS, ROW_SCHEMA, Table, headers_by_field, locate_columns
 
 _SEPARATORS = ",\t;|"
@@ -19,21 +19,19 @@ _MAX_LINES_IN_ROW = 100
 _NOT_UTF8 = "the row is not UTF-8; name the file's encoding with --encoding"
 
 
-def read_delimited(source: Source, pieces: Iterable[bytes]) -> Table:
+def read_delimited(file: LogFile, pieces: Iterable[bytes]) -> Table:
     blocks, top = numbered_lines(pieces), list[bytes]()
     while len(top) < HEADER_SEARCH_ROWS and (block := next(blocks, None)):
         top += block[1]
-    separators = "\t" if source.options.format == "tsv" else _SEPARATORS
+    separators = "\t" if file.options.format == "tsv" else _SEPARATORS
     if hint := _SEPARATOR_HINT.fullmatch(top[0]):
         separators = hint[1].decode()
     starts = range(min(len(top), HEADER_SEARCH_ROWS))
     splits = {mark: [split_row(top, start, mark) for start in starts] for mark in separators}
-    best = {
-        mark: header_row([cells for cells, _ in rows], source.options.context.paths) for mark, rows in splits.items()
-    }
+    best = {mark: header_row([cells for cells, _ in rows], file.options.context.paths) for mark, rows in splits.items()}
     separator = max(best, key=lambda mark: best[mark][0])
     headers, body = splits[separator][best[separator][1]]
-    columns = locate_columns(source, headers)
+    columns = locate_columns(file, headers)
     frames = delimited_frames(chain([(body + 1, top[body:])], blocks), separator, headers, columns)
     return Table(headers_by_field(headers, columns), frames, trusts_points=separator != ";")
 

@@ -11,7 +11,7 @@ from stream_app.logs.readers.json_records import JsonRecords, array_records, lin
 from stream_app.logs.readers.parquet import read_parquet
 from stream_app.logs.readers.text import text_pieces
 from stream_app.logs.readers.workbook import read_workbook
-from stream_app.logs.source import Source
+from stream_app.logs.source import LogFile
 from stream_app.logs.tables import Table
 from stream_app.wire.input.records.envelopes import LOG_LINE
 
@@ -28,35 +28,35 @@ Content = Table | Iterator[JsonRecords]
 
 
 @contextmanager
-def read_content(source: Source) -> Iterator[Content]:
-    stated = source.options.format
-    name = stated or next((name for magic, name in _BINARY.items() if source.head.startswith(magic)), None)
+def read_content(file: LogFile) -> Iterator[Content]:
+    stated = file.options.format
+    name = stated or next((name for magic, name in _BINARY.items() if file.head.startswith(magic)), None)
     if name == "parquet":
-        with source.seekable() as content:
-            yield read_parquet(source, content)
+        with file.seekable() as content:
+            yield read_parquet(file, content)
     else:
-        yield read_workbook(source) if name == "xlsx" else _read_text(source, stated)
+        yield read_workbook(file) if name == "xlsx" else _read_text(file, stated)
 
 
-def _read_text(source: Source, stated: str | None) -> Content:
-    rest, start = text_pieces(source), b""
+def _read_text(file: LogFile, stated: str | None) -> Content:
+    rest, start = text_pieces(file), b""
     while len(start) < _SAMPLE_BYTES and (piece := next(rest, None)) is not None:
         start += piece
     pieces, sample = chain([start], rest), start[:_SAMPLE_BYTES]
     if not start.strip() and len(start) < _SAMPLE_BYTES:
         return iter(())
     if stated in (None, "json", "openrtb") and (_SPREAD_JSON.match(sample) or runs_together(sample)):
-        return array_records(source, pieces)
+        return array_records(file, pieces)
     if stated in ("jsonl", "json", "openrtb") or (
         not stated and (_OBJECT_LINE.search(sample) or _RECORD_FIRST.match(sample))
     ):
         return line_records(pieces)
     if stated == "ipinyou":
-        return read_ipinyou(source, ipinyou_layout(sample) or Layout(), pieces)
+        return read_ipinyou(file, ipinyou_layout(sample) or Layout(), pieces)
     if not stated and (layout := ipinyou_layout(sample)):
-        return read_ipinyou(source, layout, pieces)
+        return read_ipinyou(file, layout, pieces)
     if not stated and _CONTROLS.search(sample[:100]):
-        raise source.error(
+        raise file.error(
             "this is not text, Parquet or an Excel workbook, plain or compressed with gzip, bzip2, xz or zstd"
         )
-    return read_delimited(source, pieces)
+    return read_delimited(file, pieces)

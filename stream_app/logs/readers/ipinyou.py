@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import polars as pl
 
-from stream_app.logs.cells.amounts import read_amounts, split_sign
+from stream_app.logs.cells.rows import amounts_in
 from stream_app.logs.headers import Columns
 from stream_app.logs.readers.delimited import delimited_frames, line_frame, split_row
 from stream_app.logs.readers.text import numbered_lines
-from stream_app.logs.source import Source
+from stream_app.logs.source import LogFile
 from stream_app.logs.tables import HEADER_SEARCH_ROWS, Table, headers_by_field, locate_columns
 
 _HEADERS = [
@@ -56,13 +56,13 @@ def ipinyou_layout(sample: bytes) -> Layout | None:
     return None
 
 
-def read_ipinyou(source: Source, layout: Layout, pieces: Iterable[bytes]) -> Table:
-    columns, blocks = locate_columns(source.with_default_columns(_COLUMNS), layout.headers), numbered_lines(pieces)
+def read_ipinyou(file: LogFile, layout: Layout, pieces: Iterable[bytes]) -> Table:
+    columns, blocks = locate_columns(file.with_default_columns(_COLUMNS), layout.headers), numbered_lines(pieces)
     if layout.separator == "\t":
         frames = _split_at_tabs(blocks, len(layout.headers), columns)
     else:
         frames = delimited_frames(blocks, layout.separator, layout.headers, columns)
-    frames = (_as_top_two(frame, source.options.decimal or "point") for frame in frames)
+    frames = (_as_top_two(frame, file.options.decimal or "point") for frame in frames)
     return Table(
         headers_by_field(layout.headers, columns) | {"second_buyer": "market"},
         frames,
@@ -86,7 +86,7 @@ def _split_at_tabs(blocks: Iterable[tuple[int, list[bytes]]], width: int, column
 
 def _as_top_two(rows: pl.DataFrame, decimal: str) -> pl.DataFrame:
     rows = rows.filter(pl.col("ts").str.strip_chars().str.to_lowercase().ne_missing("timestamp"))
-    paid, floor = (read_amounts(split_sign(rows[field])[0], decimal) for field in ("second_bid", "cost"))
+    paid, floor = (amounts_in(rows[field], field, decimal).to_series() for field in ("second_bid", "cost"))
     had_rival = (paid > floor).fill_null(True)  # an unreadable price stays, to be rejected
     return rows.with_columns(
         seller=pl.col("seller").str.strip_chars().fill_null("").replace(["null", ""], "unknown"),

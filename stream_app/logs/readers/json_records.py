@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from stream_app.logs.readers.text import KEPT_LINE_BYTES, numbered_lines
-from stream_app.logs.source import Source
+from stream_app.logs.source import LogFile
 from stream_app.logs.tables import Table, as_original
 from stream_app.support.compiled import Ints
 
@@ -70,7 +70,7 @@ def runs_together(sample: bytes) -> bool:
         return False
 
 
-def array_records(source: Source, pieces: Iterable[bytes]) -> Iterator[JsonRecords]:
+def array_records(file: LogFile, pieces: Iterable[bytes]) -> Iterator[JsonRecords]:
     """Also reads objects that follow each other with no array around them. Each record is put on one line."""
     text, line = "\n", 0  # so that the first line starts as the others do
     for piece in chain(pieces, [None]):
@@ -86,7 +86,7 @@ def array_records(source: Source, pieces: Iterable[bytes]) -> Iterator[JsonRecor
                     break  # the rest of it may be in the next piece
                 if (next_start := _after_damage(text, done, start, piece is None)) is None:
                     cause = getattr(error, "msg", "nested too deeply")
-                    raise source.error(f"the JSON is broken, and cannot be read on: {cause}", line_of_start) from None
+                    raise file.error(f"the JSON is broken, and cannot be read on: {cause}", line_of_start) from None
                 end = next_start
             values.append(_LINE_BREAK.sub(" ", text[start:end]).encode(errors="surrogateescape"))
             lines.append(line_of_start)

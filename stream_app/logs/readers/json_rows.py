@@ -11,10 +11,10 @@ import polars as pl
 
 from stream_app.engine.field_paths import TOP_TWO_FIELDS
 from stream_app.engine.rejections import Rejection
-from stream_app.logs.cells.passed import PASSED_SCHEMA, is_deal_key, is_of_auction, member, says_something
+from stream_app.logs.cells.rows import EXTRA_SCHEMA, extras
 from stream_app.logs.headers import NO_COST, OF_A_BID, OF_AN_AUCTION, listed
 from stream_app.logs.readers.json_records import JsonRecords
-from stream_app.logs.source import Source
+from stream_app.logs.source import LogFile
 from stream_app.logs.tables import AMOUNT_FIELDS, NO_TIMES, ROW_SCHEMA, Table
 from stream_app.market.money import as_micros
 from stream_app.support.compiled import Ints
@@ -26,10 +26,12 @@ from stream_app.wire.input.records.flat import REQUIRED, fields_in
 from stream_app.wire.input.records.lookup import Fields, Found, at_path
 from stream_app.wire.input.records.names import LAST_RESORT, OWN, meaning, plain
 from stream_app.wire.input.records.reading import ReadContext
-from stream_app.wire.input.records.signals import DIGITS_NOTE, is_signal_key, needs_digits_note, read_pricing
+from stream_app.wire.input.records.signals import is_signal_key
+from stream_app.wire.input.records.terms import pricing_in
 
 SAMPLED_RECORDS = 200
 _SHARED = ("id", "slot", "seller", "cost", "reserve", "pricing", "currency", "segment", "arm")
+_STATED = ("offer", "cleared_buyer", "cleared_price")
 _CLEAR_TIME = re.compile(r"[0-9]{10,}(\.[0-9]*)?$|[0-9]{4}-")
 _OWN_PARTS = ("order", "openrtb", "prebid")
 
@@ -42,20 +44,27 @@ class Sampled(NamedTuple):
     fields: Fields
 
 
-def sampled(source: Source, first: JsonRecords) -> list[Sampled]:
+def sampled(file: LogFile, first: JsonRecords) -> list[Sampled]:
     """The first records but the orders. Says so if a path fits none of them."""
-    reader, records = Reader(source.options.context), []
+    reader, records = Reader(file.options.context), []
     for value in first.values[:SAMPLED_RECORDS]:
         with suppress(Rejection):
             records += [Sampled(*each, fields_in(each[1], reader.context)) for each in reader.records_in(value)]
     records = [each for each in records if each.kind != "order"]
+    if all(each.kind != "flat" for each in records) and any(map(_is_row_typed_impression, records)):
+        records = [each._replace(kind="row") if each.kind == "impression" else each for each in records]
     if records and not any(each.kind in _OWN_PARTS for each in records):
-        _check_paths(source, records)
+        _check_paths(file, records)
     return records
 
 
-def _check_paths(source: Source, records: list[Sampled]) -> None:
-    context, keys = source.options.context, list({key: None for each in records for key in each.layers[0]})
+def _is_row_typed_impression(record: Sampled) -> bool:
+    """Then that `type` is the producer's own word."""
+    return record.layers[0].get("type") == "impression" and record.fields.keys() >= {"buyer", "price"}
+
+
+def _check_paths(file: LogFile, records: list[Sampled]) -> None:
+    context, keys = file.options.context, list({key: None for each in records for key in each.layers[0]})
     lists = (each.fields["bids"].value for each in records if "bids" in each.fields)
     bids = [bid for value in lists if isinstance(value, list | str) for bid in _listed(value)]
     for field, path in context.paths.items():
@@ -64,14 +73,14 @@ def _check_paths(source: Source, records: list[Sampled]) -> None:
             not bids or any(at_path(bid, context.bid_paths[field]) for bid in bids)
         )
         if path and not (is_found or is_in_bids):
-            if field in source.options.chosen and not any(path in each.layers[0] for each in records):
-                raise source.error(f"no column is named {path!r}; {listed(keys)}")
+            if field in file.options.chosen and not any(path in each.layers[0] for each in records):
+                raise file.error(f"no column is named {path!r}; {listed(keys)}")
             if not all(_has_own_names(each) and field in each.fields for each in records):
-                source.warn(f"none of the first records has {path!r}, which [fields] names for {field}")
+                file.warn(f"none of the first records has {path!r}, which [fields] names for {field}")
     found = {field for each in records for field in each.fields}
     lacks_cost = found >= {"id", "seller"} and "cost" not in found | context.paths.keys()
     if lacks_cost and not any(map(_has_own_names, records)) and not all(map(meaning, keys)):
-        source.warn(NO_COST)
+        file.warn(NO_COST)
 
 
 def _listed(bids: object) -> Iterator[object]:
@@ -82,9 +91,9 @@ def _has_own_names(record: Sampled) -> bool:
     return all(key in record.layers[0] for key in REQUIRED)
 
 
-def manner_for(source: Source, records: list[Sampled]) -> ReadContext:
+def context_for(file: LogFile, records: list[Sampled]) -> ReadContext:
     """The reader takes an `id` at its word, but a file can show that one covers several slots."""
-    context, slots = source.options.context, dict[tuple[str, str], Found]()
+    context, slots = replace(file.options.context, zone=file.zone), dict[tuple[str, str], Found]()
     for each in records if "slot" not in context.paths else ():
         if (
             each.kind == "flat"
@@ -93,26 +102,26 @@ def manner_for(source: Source, records: list[Sampled]) -> ReadContext:
         ):
             slot, name = each.fields["slot"], (label_of(each.fields["seller"].value), label_of(each.fields["id"].value))
             if slots.setdefault(name, slot).value != slot.value and plain(slot.key) != "transactionid":
-                source.warn(
+                file.warn(
                     f'an id covers several slots; for the topic to tell them apart, set slot = "{slot.key}" in [fields]'
                 )
                 return replace(context, paths={**context.paths, "slot": slot.key})
     return context
 
 
-def table_fields(source: Source, records: list[Sampled]) -> list[str] | None:
+def table_fields(file: LogFile, records: list[Sampled]) -> list[str] | None:
     """The table's fields, or None if each record can be read on its own."""
-    if source.options.format == "openrtb" or any(each.kind in _OWN_PARTS for each in records):
+    if file.options.format == "openrtb" or any(each.kind in _OWN_PARTS for each in records):
         return None
     found, kinds = {field for each in records for field in each.fields}, [each.kind for each in records]
     if not found >= {"id", "seller"}:
         return None
-    if "ts" not in found and source.options.needs_times:
-        raise source.error(f"{NO_TIMES}; {listed(list({key: None for each in records for key in each.layers[0]}))}")
-    shared = [*_SHARED, *found & {"ts"}, *(f"{field}_currency" for field in AMOUNT_FIELDS)]
+    if "ts" not in found and file.options.needs_times:
+        raise file.error(f"{NO_TIMES}; {listed(list({key: None for each in records for key in each.layers[0]}))}")
+    shared = [*_SHARED, *_STATED, *found & {"ts"}, *(f"{field}_currency" for field in AMOUNT_FIELDS)]
     if kinds.count("row") > kinds.count("flat"):
         return [*shared, "buyer", "price"]
-    is_told = bool(source.options.decimal or source.options.date_order)
+    is_told = bool(file.options.decimal or file.options.date_order)
     if "flat" in kinds and ("ts" not in found or any(_needs_the_file(each, is_told) for each in records)):
         return [*shared, *(["bids"] if "bids" in found else ["buyer", *TOP_TWO_FIELDS])]
     return None
@@ -122,14 +131,14 @@ def _needs_the_file(record: Sampled, is_told: bool) -> bool:
     """Whether it has a date or an amount that the rest of the file may have to explain, as it does in a CSV."""
     if _has_own_names(record) and not is_told:
         return False
-    texts = (found.value for field, found in record.fields.items() if field in AMOUNT_FIELDS)
+    texts = (found.value for field, found in record.fields.items() if field in AMOUNT_FIELDS and field not in _STATED)
     ts = record.fields.get("ts")
     is_odd_time = ts is not None and isinstance(ts.value, str | int | float) and not _CLEAR_TIME.match(str(ts.value))
     return is_odd_time or any(isinstance(text, str) and (is_told or as_micros(text) is None) for text in texts)
 
 
 def read_json_rows(
-    source: Source,
+    file: LogFile,
     context: ReadContext,
     fields: list[str],
     records: list[Sampled],
@@ -142,14 +151,22 @@ def read_json_rows(
     for field in ("ts", "slot"):
         if key := next((each.fields[field].key for each in records if field in each.fields), None):
             headers[field] = key
-    frames = (_frame(source, Reader(context), fields, *block, pass_on) for block in blocks)
+    kinds = {"row" if "price" in fields else "flat", None}
+    kinds |= {"impression" for each in records if each.kind == "row" and _is_row_typed_impression(each)}
+    frames = (_frame(file, Reader(context), fields, kinds, *block, pass_on) for block in blocks)
     return Table(headers, frames, groups_rows="bids" not in fields)
 
 
 def _frame(
-    source: Source, reader: Reader, fields: list[str], block: JsonRecords, positions: Ints, pass_on: Passer
+    file: LogFile,
+    reader: Reader,
+    fields: list[str],
+    kinds: set[str | None],
+    block: JsonRecords,
+    positions: Ints,
+    pass_on: Passer,
 ) -> pl.DataFrame:
-    kinds, rows, others = ("row", None) if "price" in fields else ("flat", None), [], []
+    rows, others = [], []
     for index, (value, line) in enumerate(zip(block.values, block.lines.tolist(), strict=True)):
         try:
             records = [(kind, layers, fields_in(layers, reader.context)) for kind, layers in reader.records_in(value)]
@@ -157,7 +174,7 @@ def _frame(
             records = []
         if records and all(kind in kinds and "id" in found for kind, _, found in records):
             rows += [
-                (positions[index], line, value, *_cells(source, layers, found, fields)) for _, layers, found in records
+                (positions[index], line, value, *_cells(file, layers, found, fields)) for _, layers, found in records
             ]
         else:
             others.append(index)
@@ -169,51 +186,45 @@ def _frame(
         )
     return pl.DataFrame(
         rows,
-        pl.Schema({"position": pl.Int64, **ROW_SCHEMA, **dict.fromkeys(fields, pl.String), **PASSED_SCHEMA}),
+        pl.Schema({"position": pl.Int64, **ROW_SCHEMA, **dict.fromkeys(fields, pl.String), **EXTRA_SCHEMA}),
         orient="row",
     )
 
 
-def _cells(source: Source, layers: Layers, found: Fields, fields: Sequence[str]) -> list[object]:
+def _cells(file: LogFile, layers: Layers, found: Fields, fields: Sequence[str]) -> list[object]:
     """The row's damage, its fields' cells, and what is passed on."""
-    buyer, passed = found.get("buyer"), (OF_A_BID | OF_AN_AUCTION) - {"buyer", "seat"}
+    buyer, extra = found.get("buyer"), (OF_A_BID | OF_AN_AUCTION) - {"buyer", "seat"}
     if "price" in fields and buyer and buyer.name.rank > OWN and ("seat" in found or _is_flag(buyer)):
-        passed |= {"buyer", "seat"}
+        extra |= {"buyer", "seat"}
     elif "seat" in found:
         found.setdefault("buyer", found["seat"])
     if "slot" in found and "price" in fields and plain(found["slot"].key) == "transactionid":
         del found["slot"]
-    pairs = [(each.key, each.value) for field, each in found.items() if field in passed]
-    if "status" in source.options.context.paths:
+    pairs = [(each.key, each.value) for field, each in found.items() if field in extra]
+    if "status" in file.options.context.paths:
         pairs += [("status", found["status"].value)] if "status" in found else []
     else:
         pairs += [(key, value) for layer in layers for key, value in layer.items() if is_signal_key(key)]
-    pairs = [pair for pair in pairs if says_something(*pair)]
-    of_bid, of_auction = (
-        ",".join(member(*pair) for pair in pairs if is_of_auction(pair[0]) is own) or None for own in (False, True)
-    )
     cells, damage = {}, None
     for field in fields:
         try:
-            if field in found and field not in passed:
-                cells[field] = _as_text(source, found[field], field)
+            if field in found and field not in extra:
+                cells[field] = _as_text(file, found[field], field)
         except Rejection as rejection:
             damage = damage or rejection.message
-    return [damage, *map(cells.get, fields), of_bid, of_auction, any(is_deal_key(key) for key, _ in pairs)]
+    return [damage, *map(cells.get, fields), *extras(pairs)]
 
 
 def _is_flag(buyer: Found) -> bool:
     return buyer.name.rank == LAST_RESORT and is_flag(buyer.value)
 
 
-def _as_text(source: Source, found: Found, field: str) -> str | None:
+def _as_text(file: LogFile, found: Found, field: str) -> str | None:
     value = found.value
     if value == "" or field in ("segment", "arm", "slot"):
         return label_of(value) or None
     if field == "pricing":
-        if (pricing := read_pricing(value, found.key, found.name.rank > OWN)) and needs_digits_note(found.key, value):
-            source.warn(DIGITS_NOTE.format(found.key))
-        return pricing
+        return pricing_in({field: found}, file.warn)
     if field in AMOUNT_FIELDS and (not isinstance(value, str) or found.name.per_unit > 1 or found.name.currency):
         with suppress(Rejection):  # the table will say what is wrong with it
             amount, currency = found.amount()

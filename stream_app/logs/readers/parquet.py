@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from stream_app.logs.source import Source
+from stream_app.logs.source import LogFile
 from stream_app.logs.tables import (
     AMOUNT_FIELDS,
     BATCH_ROWS,
@@ -23,15 +23,15 @@ from stream_app.logs.tables import (
 )
 
 
-def read_parquet(source: Source, content: IO[bytes]) -> Table:
-    with _naming_damage(source):
-        file = pq.ParquetFile(content, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True)
-    names = _with_leaves(file.schema_arrow.empty_table(), keeps_structs=False).column_names
-    structs = [name for name in file.schema_arrow.names if name not in names]
-    if any(map(may_hold_records, structs)) and not is_usable(names, source.options):
-        names = file.schema_arrow.names
-    headers = headers_by_field(names, locate_columns(source, names))
-    return Table(headers, _frames(source, file, headers))
+def read_parquet(file: LogFile, content: IO[bytes]) -> Table:
+    with _naming_damage(file):
+        parquet = pq.ParquetFile(content, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True)
+    names = _with_leaves(parquet.schema_arrow.empty_table(), keeps_structs=False).column_names
+    structs = [name for name in parquet.schema_arrow.names if name not in names]
+    if any(map(may_hold_records, structs)) and not is_usable(names, file.options):
+        names = parquet.schema_arrow.names
+    headers = headers_by_field(names, locate_columns(file, names))
+    return Table(headers, _frames(file, parquet, headers))
 
 
 def _with_leaves(table: pa.Table, keeps_structs: bool = True) -> pa.Table:
@@ -44,11 +44,11 @@ def _with_leaves(table: pa.Table, keeps_structs: bool = True) -> pa.Table:
     return table
 
 
-def _frames(source: Source, file: pq.ParquetFile, headers: dict[str, str]) -> Iterator[pl.DataFrame]:
+def _frames(file: LogFile, parquet: pq.ParquetFile, headers: dict[str, str]) -> Iterator[pl.DataFrame]:
     wanted, first = sorted(set(headers.values())), 1
-    holders = [name for name in file.schema_arrow.names if any(f"{each}.".startswith(f"{name}.") for each in wanted)]
-    with _naming_damage(source):
-        for batch in file.iter_batches(BATCH_ROWS, columns=holders):
+    holders = [name for name in parquet.schema_arrow.names if any(f"{each}.".startswith(f"{name}.") for each in wanted)]
+    with _naming_damage(file):
+        for batch in parquet.iter_batches(BATCH_ROWS, columns=holders):
             batch.validate(full=True)  # neither library checks by itself that text is UTF-8
             stored = pl.DataFrame(_with_leaves(pa.table(batch)).select(wanted))
             cells = pl.DataFrame([_as_text(column) for column in stored])
@@ -84,8 +84,8 @@ def _without_float32(kind: Any) -> Any:
 
 
 @contextmanager
-def _naming_damage(source: Source) -> Iterator[None]:
+def _naming_damage(file: LogFile) -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, pl.exceptions.PolarsError, OSError, ValueError) as error:
-        raise source.error(f"cannot be read as Parquet: {str(error).splitlines()[0]}") from None
+        raise file.error(f"cannot be read as Parquet: {str(error).splitlines()[0]}") from None

@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Iterable, Iterator
 
-from stream_app.logs.source import Source
+from stream_app.logs.source import LogFile
 from stream_app.wire.input.limits import MAX_RECORD_BYTES
 
 KEPT_LINE_BYTES = 4 * MAX_RECORD_BYTES  # a line this long is rejected, whatever the rest of it holds
@@ -19,15 +19,15 @@ _NOT_ASCII = re.compile(rb"[\x80-\xff]+")
 _WESTERN = re.compile(rb"[^\x81\x8d\x8f\x90\x9d\xff]{1,3}")  # longer runs are another script's code page
 
 
-def text_pieces(source: Source) -> Iterator[bytes]:
+def text_pieces(file: LogFile) -> Iterator[bytes]:
     """No piece ends inside a character. Bytes that cannot be read are left, for their record to be rejected."""
-    encoding = _encoding(source)
-    pieces = _whole_characters(_transcoded(source, encoding) if encoding else source.pieces)
+    encoding = _encoding(file)
+    pieces = _whole_characters(_transcoded(file, encoding) if encoding else file.pieces)
     for piece in pieces:
         if not piece.isascii():
             piece = piece.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
             if not encoding and not is_utf8(piece):
-                piece = _NOT_ASCII.sub(lambda run: _mended(run[0], source), piece)
+                piece = _NOT_ASCII.sub(lambda run: _mended(run[0], file), piece)
         yield piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in piece else piece
 
 
@@ -53,18 +53,18 @@ def is_utf8(data: bytes) -> bool:
     return True
 
 
-def _encoding(source: Source) -> str | None:
-    marked = (name for mark, name in _MARKS.items() if source.head.startswith(mark))
-    unmarked = (name for name, start in _UNMARKED.items() if start.match(source.head))
-    return next(marked, None) or source.options.encoding or next(unmarked, None)
+def _encoding(file: LogFile) -> str | None:
+    marked = (name for mark, name in _MARKS.items() if file.head.startswith(mark))
+    unmarked = (name for name, start in _UNMARKED.items() if start.match(file.head))
+    return next(marked, None) or file.options.encoding or next(unmarked, None)
 
 
-def _transcoded(source: Source, encoding: str) -> Iterator[bytes]:
+def _transcoded(file: LogFile, encoding: str) -> Iterator[bytes]:
     try:
-        for text in codecs.iterdecode(source.pieces, encoding, "surrogateescape"):
+        for text in codecs.iterdecode(file.pieces, encoding, "surrogateescape"):
             yield text.encode(errors="surrogateescape")
     except UnicodeError as error:
-        raise source.error(f"the text is not {encoding} ({getattr(error, 'reason', error)}); see --encoding") from None
+        raise file.error(f"the text is not {encoding} ({getattr(error, 'reason', error)}); see --encoding") from None
 
 
 def _whole_characters(pieces: Iterable[bytes]) -> Iterator[bytes]:
@@ -80,11 +80,11 @@ def _whole_characters(pieces: Iterable[bytes]) -> Iterator[bytes]:
         yield held
 
 
-def _mended(run: bytes, source: Source) -> bytes:
+def _mended(run: bytes, file: LogFile) -> bytes:
     if is_utf8(run):
         return run
     if not _WESTERN.fullmatch(run):
-        source.warn("some text is neither UTF-8 nor Windows-1252, and its rows are rejected; see --encoding")
+        file.warn("some text is neither UTF-8 nor Windows-1252, and its rows are rejected; see --encoding")
         return run
-    source.warn("some text is not UTF-8, and is read as Windows-1252; --encoding names another code page")
+    file.warn("some text is not UTF-8, and is read as Windows-1252; --encoding names another code page")
     return run.decode("cp1252").encode()

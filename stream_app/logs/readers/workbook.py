@@ -7,7 +7,7 @@ import fastexcel
 import polars as pl
 
 from stream_app.logs.headers import Columns, header_row
-from stream_app.logs.source import Source
+from stream_app.logs.source import LogFile
 from stream_app.logs.tables import (
     AMOUNT_FIELDS,
     BATCH_ROWS,
@@ -23,15 +23,15 @@ from stream_app.logs.tables import (
 _ERROR_CELL = "#ERROR!"
 
 
-def read_workbook(source: Source) -> Table:
+def read_workbook(file: LogFile) -> Table:
     try:
-        book = fastexcel.read_excel(b"".join(source.pieces))
-        sheet, header_at, headers = _choose_sheet(source, book)
-        columns = locate_columns(source, headers)
+        book = fastexcel.read_excel(b"".join(file.pieces))
+        sheet, header_at, headers = _choose_sheet(file, book)
+        columns = locate_columns(file, headers)
         texts = _load(book, sheet, "string")
         numbers = _load(book, sheet, "boolean")  # only a cell that is stored as a number converts
     except fastexcel.FastExcelError as error:
-        raise source.error(f"cannot be read as an Excel workbook: {str(error).splitlines()[0]}") from None
+        raise file.error(f"cannot be read as an Excel workbook: {str(error).splitlines()[0]}") from None
     return Table(
         headers_by_field(headers, columns),
         _frames(texts, numbers, header_at + 1, headers, columns),
@@ -39,10 +39,10 @@ def read_workbook(source: Source) -> Table:
     )
 
 
-def _choose_sheet(source: Source, book: fastexcel.ExcelReader) -> tuple[str, int, list[str]]:
-    wanted, chosen = source.options.sheet, source.options.context.paths
+def _choose_sheet(file: LogFile, book: fastexcel.ExcelReader) -> tuple[str, int, list[str]]:
+    wanted, chosen = file.options.sheet, file.options.context.paths
     if wanted is not None and wanted not in book.sheet_names:
-        raise source.error(f"no sheet is named {wanted!r}; the sheets are {', '.join(map(repr, book.sheet_names))}")
+        raise file.error(f"no sheet is named {wanted!r}; the sheets are {', '.join(map(repr, book.sheet_names))}")
     found = []
     for sheet in book.sheet_names if wanted is None else [wanted]:
         rows = [
@@ -50,10 +50,10 @@ def _choose_sheet(source: Source, book: fastexcel.ExcelReader) -> tuple[str, int
         ]
         score, at = header_row(rows, chosen)
         found.append((score, sheet, at, rows[at] if rows else []))
-    usable = [entry for entry in found if is_usable(entry[-1], source.options)]
+    usable = [entry for entry in found if is_usable(entry[-1], file.options)]
     if len(usable) > 1:
         names = ", ".join(repr(sheet) for _, sheet, _, _ in usable)
-        raise source.error(f"the sheets {names} all hold auctions; choose one with --sheet")
+        raise file.error(f"the sheets {names} all hold auctions; choose one with --sheet")
     return max(usable or found, key=lambda entry: entry[0], default=(0, "", 0, []))[1:]
 
 

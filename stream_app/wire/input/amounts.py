@@ -9,7 +9,7 @@ from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.market.money import MAX_AMOUNT, MICROS, as_micros
 from stream_app.support.compiled import Floats, Ints
 
-# The currencies that a sign can stand for, the likeliest first. The readers of tables use these patterns too.
+# The currencies that a sign can stand for, the likeliest first.
 SIGNS = {
     "$": ["USD", "AUD", "CAD", "HKD", "MXN", "NZD", "SGD"],
     "US$": ["USD"],
@@ -19,30 +19,38 @@ SIGNS = {
     "₹": ["INR"],
 }
 _SIGN = r"US\$|[$€£¥₹]|[A-Z]{3}"
-SIGNED = rf"^(?:({_SIGN})\s*([0-9.,+-].*)|(.*[0-9.,])\s*({_SIGN}))$"
+_SIGNED = re.compile(rf"(?:({_SIGN})\s*([0-9.,+-].*)|(.*[0-9.,])\s*({_SIGN}))$")
+_FULL_WIDTH = {ord(char) + 0xFEE0: char for char in "0123456789.,$"}  # as East Asian keyboards type them
 _GAP = r" \u00a0\u202f\u2009'\u2019"
 _PLAIN = r"\+?([0-9]+({0}[0-9]*)?|{0}[0-9]+)([eE][+-]?[0-9]+)?"
 _GROUPED = r"[1-9][0-9]{{0,2}}([{1}{2}][0-9]{{3}})+({0}[0-9]*)?"
 # By its decimal mark, the pattern of a numeral and that of what it sets between thousands.
-NOTATIONS = {
+_NOTATIONS = {
     name: (f"^(?:{_PLAIN}|{_GROUPED})$".format(f"[{decimal}]", thousands, _GAP), f"[{thousands}{_GAP}]")
     for name, (decimal, thousands) in {"point": (".", ","), "comma": (",", ".")}.items()
 }
 _LONGEST_AMOUNT = 60
 
 
-def as_written(text: str) -> tuple[str, str | None]:
-    """The numeral in "€1.234,5" and its currency's sign or code. Text that is no one amount comes back as it is."""
-    if len(text) > _LONGEST_AMOUNT or as_micros(text) is not None:
-        return text, None
-    numeral, sign = re.sub(r"(?i)(?<![A-Z])\s*CPM$", "", text).strip(), None
-    if signed := re.match(SIGNED, numeral):
+def readings_of(text: str) -> tuple[dict[str, str], str | None]:
+    """The numeral in "€1.234,5" under each decimal mark that fits it, and its currency's sign or code."""
+    if len(text) > _LONGEST_AMOUNT:
+        return {}, None
+    numeral, sign = re.sub(r"(?i)(?<![A-Z])\s*CPM$", "", text.translate(_FULL_WIDTH)).strip(), None
+    if signed := _SIGNED.match(numeral):
         numeral, sign = signed[2] or signed[3], signed[1] or signed[4]
-    readings = [
-        re.sub(gaps, "", numeral).replace(",", ".") for whole, gaps in NOTATIONS.values() if re.match(whole, numeral)
-    ]
-    is_clear = len(set(readings)) == 1 or (readings and "," not in numeral)
-    return (readings[0], sign) if is_clear else (text, None)
+    fitting = ((mark, gaps) for mark, (whole, gaps) in _NOTATIONS.items() if re.match(whole, numeral))
+    return {mark: re.sub(gaps, "", numeral).replace(",", ".") for mark, gaps in fitting}, sign
+
+
+def as_written(text: str, decimal: str | None = None) -> tuple[str, str | None]:
+    """The one reading, or the one under a file's `decimal` mark. Text that is no one amount comes back as it is."""
+    if decimal != "comma" and len(text) <= _LONGEST_AMOUNT and as_micros(text) is not None:
+        return text, None
+    readings, sign = readings_of(text)
+    if (mark := decimal or ("" if "," in text else "point")) in readings:
+        return readings[mark], sign
+    return (min(readings.values()), sign) if len(set(readings.values())) == 1 else (text, None)
 
 
 def read_micros(value: object, field: str) -> int:

@@ -44,7 +44,7 @@ def decode(
     packed = values if isinstance(values, Packed) else pack([value or b"" for value in values])
     times = np.broadcast_to(received, packed.size)
     reader = Reader(ReadContext(zone, fields or {}))
-    decoded = Decoded(*decode_plain(packed, reader.plainness), [], [], [])
+    decoded = Decoded(*decode_plain(packed, reader.other_keys), [], [], [])
     if len(decoded.origins) < packed.size:
         decoded = _with_the_others(decoded, packed, times, reader)
     return with_times_checked(decoded, times)

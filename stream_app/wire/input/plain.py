@@ -1,7 +1,7 @@
 """Decodes plainly written auctions straight into columns, which is several times as fast as making objects of them.
 
 It accepts a strict subset of what the full reader accepts, with the same result, and never rejects a record. It knows
-no other names for the fields: it sums up the keys that it passed over, and a `Judge` is asked once for each sum.
+no other names for the fields: it sums up the keys that it passed over, and a `KeyCheck` is asked once for each sum.
 """
 
 from typing import NamedTuple, Protocol
@@ -62,7 +62,7 @@ class _BidColumns(NamedTuple):
     prices: Ints
 
 
-class Judge(Protocol):
+class KeyCheck(Protocol):
     """Its answers may depend on which keys a record has, on its currency, and on the values of the keys that count."""
 
     @property
@@ -73,29 +73,29 @@ class Judge(Protocol):
     def holds_for_json(self, value: bytes) -> bool: ...
 
 
-def decode_plain(values: Packed, judge: Judge) -> tuple[Auctions, Ints]:
+def decode_plain(values: Packed, check: KeyCheck) -> tuple[Auctions, Ints]:
     """The auctions, and the index of each one's record."""
-    numbers, found, bids, origins = _scanned(values if judge.is_ever_plain else values.take(slice(0)), set())
+    numbers, found, bids, origins = _scanned(values if check.is_ever_plain else values.take(slice(0)), set())
     ids, sellers, segments, arms, other_ids = (
         Texts(Packed(values.data, found[k].copy(), found[f"{k}_end"].copy())) for k in _TEXTS
     )
     numbers["same_as"] = other_ids.hashes()  # 0 for no text
     all_bids = Bids(found["bids"].copy(), Packed(values.data, bids.starts, bids.ends), bids.prices)
     auctions = with_bids(ids, sellers, segments, arms, numbers, all_bids)
-    if not found["others"].any() or (is_plain := _judged(values.take(origins), found["others"], judge)).all():
+    if not found["others"].any() or (is_plain := _checked(values.take(origins), found["others"], check)).all():
         return auctions, origins
     return auctions[is_plain], origins[is_plain]
 
 
-def _judged(values: Packed, sums: Ints, judge: Judge) -> Records:
+def _checked(values: Packed, sums: Ints, check: KeyCheck) -> Records:
     """One record stands for all that have its sum. Where values count, a second scan adds them to the sums."""
     _, examples, kind_of_row = np.unique(sums, return_index=True, return_inverse=True)
-    counting = [judge.keys_that_count(values.at(row)) if sums[row] else set() for row in examples]
+    counting = [check.keys_that_count(values.at(row)) if sums[row] else set() for row in examples]
     is_plain = np.array([keys is not None for keys in counting])[kind_of_row]
     if len(rows := np.flatnonzero(np.array(list(map(bool, counting)))[kind_of_row])):
         sums = _scanned(values.take(rows), set().union(*filter(None, counting)))[1]["others"]
         _, examples, kind_of_row = np.unique(sums, return_index=True, return_inverse=True)
-        is_plain[rows] = np.array([judge.holds_for_json(values.at(row)) for row in rows[examples]])[kind_of_row]
+        is_plain[rows] = np.array([check.holds_for_json(values.at(row)) for row in rows[examples]])[kind_of_row]
     return is_plain
 
 

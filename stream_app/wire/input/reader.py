@@ -19,7 +19,7 @@ from stream_app.wire.input.records.envelopes import WRAPPERS, Layers, opened, pa
 from stream_app.wire.input.records.flat import read_flat, read_impression
 from stream_app.wire.input.records.lookup import at_path, folded, steps_of
 from stream_app.wire.input.records.names import LAST_RESORT, OWN, meaning, plain
-from stream_app.wire.input.records.plainness import Plainness
+from stream_app.wire.input.records.other_keys import OtherKeys
 from stream_app.wire.input.records.reading import ReadContext, Reading
 from stream_app.wire.input.records.signals import Signal, require_sale
 from stream_app.wire.input.times import epoch_ms
@@ -37,7 +37,7 @@ _parse = msgspec.json.Decoder().decode
 class Reader:
     def __init__(self, context: ReadContext) -> None:
         self.context = context
-        self.plainness = Plainness(context)
+        self.other_keys = OtherKeys(context)
 
     def read(self, value: bytes | None, received: int, traces: bool = False) -> Auction | Reading:
         """An `Auction` where the record is one as it stands. A record that has no time of its own gets `received`."""
@@ -46,7 +46,7 @@ class Reader:
             if len(value or b"") > ALWAYS_WITHIN_LIMITS_BYTES:
                 check_size(value or b"")
             parsed = _parse(value or b""), ()
-            if not traces and self.plainness.holds_for(parsed[0]):
+            if not traces and self.other_keys.holds_for(parsed[0]):
                 auction = msgspec.convert(parsed[0], Auction)
                 if isinstance(auction.ts, datetime):
                     auction.ts = epoch_ms(auction.ts, self.context.zone)

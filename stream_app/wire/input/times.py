@@ -16,15 +16,14 @@ _MILLISECOND = timedelta(milliseconds=1)
 YEAR_2000_SECONDS = 946_684_800
 YEAR_2100_SECONDS = 4_102_444_800
 YEAR_9000_MS = 221_845_392_000_000
-_DIGITS = re.compile(r"-?[0-9]{1,25}(\.[0-9]*)?")
-PER_SECOND = (1, 10**6, 10**9)  # the other units that an epoch is counted in
+_DIGITS = re.compile(r"-?[0-9]{1,40}(\.[0-9]*)?")
+_PER_SECOND = (1, 10**6, 10**9)  # the other units that an epoch is counted in
 
-# The readers of tables use these patterns too, on whole columns.
-COMPACT_DAY = r"^((?:19|20)[0-9]{2})([0-9]{2})([0-9]{2})"
-COMPACT_TIME = COMPACT_DAY + r"(?:[T _]?([0-9]{2})([0-9]{2})([0-9]{2})[.,]?([0-9]{3})?)(Z|[+-][0-9:]+)?$"
+_COMPACT_DAY = r"^((?:19|20)[0-9]{2})([0-9]{2})([0-9]{2})"
+_COMPACT_TIME = _COMPACT_DAY + r"(?:[T _]?([0-9]{2})([0-9]{2})([0-9]{2})[.,]?([0-9]{3})?)(Z|[+-][0-9:]+)?$"
 _CLOCK = r"[T\s,_]+(?P<hour>[0-9]{1,2}):(?P<minute>[0-5][0-9])(?::(?P<second>[0-5][0-9])(?:[.,](?P<fraction>[0-9]*))?)?"
 _ZONE = r"(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?(?P<sign>[+-])(?P<zone_hour>[01]?[0-9])(?::?(?P<zone_minute>[0-5][0-9]))?)"
-TIME_PARTS = rf"^(?P<day>[^:]{{6,40}}?)(?:{_CLOCK}\s*(?P<half>[AP]M)?\s*{_ZONE}?)?$"
+_TIME_PARTS = rf"^(?P<day>[^:]{{6,40}}?)(?:{_CLOCK}\s*(?P<half>[AP]M)?\s*{_ZONE}?)?$"
 DATE_ORDERS = {"dmy": ("%d %m %Y", "%d %m %y"), "mdy": ("%m %d %Y", "%m %d %y")}
 
 _DECORATION = re.compile(r"^(MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*|(?<=[0-9])(ST|ND|RD|TH)|[-/.,\s]")
@@ -35,26 +34,28 @@ _ACCESS_LOG_DAY = re.compile(r"^([0-9]{2}/[A-Z]{3}/[0-9]{4}):")
 _LONGEST_TIME = 100
 
 
-def read_time(value: object, field: str = "ts", zone: tzinfo = UTC, in_any_unit: bool = False) -> int:
-    """From epoch milliseconds, or a date that can be read one way only. A time without a zone is in `zone`."""
+def read_time(
+    value: object, field: str = "ts", zone: tzinfo = UTC, in_any_unit: bool = False, order: str | None = None
+) -> int:
+    """From epoch milliseconds, or a date that can be read one way only or in `order`. One with no zone is in `zone`."""
     number = value
     if isinstance(value, str):
         text = value.strip()
-        if _DIGITS.fullmatch(text) and len(text) != len("YYYYMMDD"):
+        if _DIGITS.fullmatch(text) and not re.match(f"{_COMPACT_DAY}$|{_COMPACT_TIME}", text):
             number = float(text) if "." in text else int(text)
         else:
             try:
+                text = re.sub(_COMPACT_TIME, r"\1-\2-\3 \4:\5:\6.\7\8", text)
                 number = epoch_ms(datetime.fromisoformat(text.upper()), zone)
             except ValueError:
-                number = _in_either_order(text, field, zone)
+                number = written_time(text, order, zone) if order else _in_either_order(text, field, zone)
             in_any_unit = False
     if isinstance(number, bool) or not isinstance(number, int | float) or not 0 <= number < math.inf:
         message = f"{field} should be an ISO 8601 time or epoch milliseconds, from 1970 on, not {quoted(value)}"
-        raise Rejection(Reason.INVALID_TIME, message)
-    may_be_date = (in_any_unit or isinstance(value, str)) and 10**13 < number < 10**17
-    if may_be_date and (compact := written_time(str(number), "dmy", zone)) is not None:
+        raise Rejection(Reason.INVALID_TIME, message + ", which is before 1970" * (type(number) is int))
+    if in_any_unit and 10**13 < number < 10**17 and (compact := written_time(str(number), "dmy", zone)) is not None:
         return compact  # as 20260105100000
-    for per_second in PER_SECOND if in_any_unit else ():
+    for per_second in _PER_SECOND if in_any_unit else ():
         if YEAR_2000_SECONDS <= number // per_second < YEAR_2100_SECONDS:
             return round(number * 1000) // per_second
     return min(int(number), MAX_TS)
@@ -74,8 +75,8 @@ def written_time(text: str, order: str, zone: tzinfo) -> int | None:
     with suppress(KeyError, ValueError, OSError):  # no such place, or no such hour
         if place := _PLACE.search(text := _NAME_AFTER_OFFSET.sub(r"\1", text)):
             text, zone = text[: place.start()], ZoneInfo(place[1])
-        text = re.sub(COMPACT_TIME, r"\1-\2-\3 \4:\5:\6.\7\8", _ACCESS_LOG_DAY.sub(r"\1 ", text.upper()))
-        if (parts := re.match(TIME_PARTS, text)) and (day := read_day(parts["day"], order)):
+        text = re.sub(_COMPACT_TIME, r"\1-\2-\3 \4:\5:\6.\7\8", _ACCESS_LOG_DAY.sub(r"\1 ", text.upper()))
+        if (parts := re.match(_TIME_PARTS, text)) and (day := read_day(parts["day"], order)):
             hour, minute, second, zone_hour, zone_minute = (
                 int(parts[name] or 0) for name in ("hour", "minute", "second", "zone_hour", "zone_minute")
             )

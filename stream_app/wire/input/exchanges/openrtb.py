@@ -32,9 +32,9 @@ from stream_app.wire.input.fields import (
 )
 from stream_app.wire.input.records.bid_lists import counting
 from stream_app.wire.input.records.lookup import Fields, at_path, folded, mapped, named, unquoted
-from stream_app.wire.input.records.offers import Currencies, Offer, amount_in, clear, multiply, one_currency
 from stream_app.wire.input.records.reading import LeftOut, Reading
 from stream_app.wire.input.records.signals import read_pricing, require_sale, truth_of
+from stream_app.wire.input.records.terms import Contender, Currencies, amount_in, clear, multiply, one_currency
 
 _OUR_TERMS = ("cost", "reserve", "segment", "arm", "offer", "cleared")
 _SOURCES = {"id": "request.id:imp.id", "bids": "seatbid.bid", "bid buyer": "seat", "currency": "cur, bidfloorcur"}
@@ -149,7 +149,9 @@ def _drop_losing_groups(
         own = bids.get(name, [])
         try:
             copies = [
-                each._replace(entry=each.entry._replace(offer=each.entry.offer and replace(each.entry.offer)))
+                each._replace(
+                    entry=each.entry._replace(contender=each.entry.contender and replace(each.entry.contender))
+                )
                 for each in own
             ]
             auction, top = _read_auction(exchange, name, impression, copies, Reading(reading.context, 0))
@@ -166,18 +168,18 @@ def _drop_losing_groups(
 
 def _read_auction(
     exchange: _Exchange, name: str, impression: Document, bids: list[Seated], reading: Reading
-) -> tuple[Auction, Offer | None]:
+) -> tuple[Auction, Contender | None]:
     check_bid_count(len(bids), "seatbid.bid")
-    offers = _allowed_offers(exchange.request, impression, bids, reading)
-    _refuse_pod(impression, offers)
+    contenders = _allowed_contenders(exchange.request, impression, bids, reading)
+    _refuse_pod(impression, contenders)
     id = read_text(f"{exchange.request_id}:{name}", "request.id with imp.id")
     auction, currencies = Auction(id, exchange.seller, exchange.ts, [], pricing=exchange.pricing), Currencies()
     floor = amount_in(named(impression), "cost", currencies) or 0.0
     floor_currency = one_currency(currencies) or read_currency(impression.get("bidfloorcur") or None, "bidfloorcur")
     is_ours = _note_our_terms(auction, floor, exchange, impression, currencies, reading)
-    currency = _one_currency(exchange, floor, floor_currency, offers)
+    currency = _one_currency(exchange, floor, floor_currency, contenders)
     auction.currency = one_currency([*currencies, *([("cur", currency)] if currency else [])])
-    if (top := clear(auction, offers, reading)) and top.floor is not None:
+    if (top := clear(auction, contenders, reading)) and top.floor is not None:
         if is_ours:
             auction.reserve = max(auction.reserve or 0, top.floor)
         else:
@@ -186,20 +188,22 @@ def _read_auction(
     return auction, top
 
 
-def _allowed_offers(request: Document, impression: Document, bids: list[Seated], reading: Reading) -> list[Offer]:
+def _allowed_contenders(
+    request: Document, impression: Document, bids: list[Seated], reading: Reading
+) -> list[Contender]:
     allowed, has_terms = [], not (TERMS_FOR_BIDS.isdisjoint(request) and TERMS_FOR_BIDS.isdisjoint(impression))
     for seated in bids:
-        if offer := (has_terms or "attr" in seated.bid) and seated.entry.offer:
+        if contender := (has_terms or "attr" in seated.bid) and seated.entry.contender:
             if why := why_barred(seated, request, impression):
-                reading.leave_out(LeftOut.BLOCKED, f"{offer.path[:-1]}: {why}")
+                reading.leave_out(LeftOut.BLOCKED, f"{contender.path[:-1]}: {why}")
                 continue
-            apply_terms(offer, seated.bid, impression)
+            apply_terms(contender, seated.bid, impression)
         allowed.append(seated.entry)
     return counting(allowed, label_of(request.get("id")), reading)
 
 
-def _refuse_pod(impression: Document, offers: list[Offer]) -> None:
-    for kind in ("video", "audio") if len(offers) > 1 else ():
+def _refuse_pod(impression: Document, contenders: list[Contender]) -> None:
+    for kind in ("video", "audio") if len(contenders) > 1 else ():
         media = folded(impression.get(kind))
         if media.get("maxseq") not in (1, "1") and (media.get("poddur") or media.get("maxseq")):
             message = f"{kind} is a pod with room for several ads (poddur, maxseq), and the log does not say which ran"
@@ -266,12 +270,14 @@ def _value_of(name: str, request: Document, impression: Document) -> object:
     return next(filter(None, values), None)
 
 
-def _one_currency(exchange: _Exchange, floor: float, floor_currency: str | None, offers: list[Offer]) -> str | None:
+def _one_currency(
+    exchange: _Exchange, floor: float, floor_currency: str | None, contenders: list[Contender]
+) -> str | None:
     if floor:  # a floor of 0 is the same in every currency
         floor_currency = floor_currency or DEFAULT_CURRENCY
-    if not offers:
+    if not contenders:
         return floor_currency
-    currency, *others = sorted({code for offer in offers for _, code in offer.currencies})
+    currency, *others = sorted({code for contender in contenders for _, code in contender.currencies})
     if others:
         raise Rejection(Reason.CURRENCY_MISMATCH, f"the responses' cur is both {currency} and {others[0]}")
     if floor and currency != floor_currency:

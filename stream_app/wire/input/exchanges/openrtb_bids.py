@@ -21,8 +21,8 @@ from stream_app.wire.input.fields import (
 from stream_app.wire.input.records.bid_lists import Entry, read_entry
 from stream_app.wire.input.records.lookup import folded, named, unquoted
 from stream_app.wire.input.records.names import BIDDER_NAMES, plain
-from stream_app.wire.input.records.offers import Currencies, Deal, Offer, amount_in, deal_rule, one_currency
 from stream_app.wire.input.records.reading import LeftOut, Reading
+from stream_app.wire.input.records.terms import Contender, Currencies, Deal, amount_in, deal_rule, one_currency
 
 DEFAULT_CURRENCY = "USD"
 REQUEST_KEYS = ("request", "bidrequest", "req", "ortbrequest", "openrtbrequest", "requestbody")
@@ -81,12 +81,12 @@ def _bids_of(path: str, response: Document, bidder: str, reading: Reading) -> It
         group = seat_path if seatbid.get("group") in (1, "1") else None
         for number, bid in enumerate(listed):
             entry = read_entry(bid, f"{seat_path}.bid[{number}].", reading, buyer=seat or owner or place)
-            if entry.offer and (length := folded(bid).get("dur")) and as_micros(str(length)) is None:
-                broken = Rejection(Reason.INVALID_FIELD, f"{entry.offer.path}dur is {quoted(length)}")
+            if entry.contender and (length := folded(bid).get("dur")) and as_micros(str(length)) is None:
+                broken = Rejection(Reason.INVALID_FIELD, f"{entry.contender.path}dur is {quoted(length)}")
                 entry = Entry(entry.fields, fault=broken)
-            if offer := entry.offer:
-                offer.full_name = f"{owner}:{seat}" if owner and seat else None
-                offer.currencies[:] = [(f"{path}cur", one_currency(offer.currencies) or currency)]
+            if contender := entry.contender:
+                contender.full_name = f"{owner}:{seat}" if owner and seat else None
+                contender.currencies[:] = [(f"{path}cur", one_currency(contender.currencies) or currency)]
             yield Seated(entry, folded(bid), seat, group)
 
 
@@ -171,20 +171,23 @@ def _deal_of(bid: Document, impression: Document) -> Document | None:
     return next((deal for deal in map(folded, listed) if label_of(deal.get("id")) == wanted), None)
 
 
-def apply_terms(offer: Offer, bid: Document, impression: Document) -> None:
-    """Gives the offer its deal, or the floor for its length."""
+def apply_terms(contender: Contender, bid: Document, impression: Document) -> None:
+    """Gives the contender its deal, or the floor for its length."""
     if (deal := _deal_of(bid, impression)) is None:
         media = folded(impression.get("video") or impression.get("audio"))
-        offer.floor = _floor_for_length(media, bid) if media else None
+        contender.floor = _floor_for_length(media, bid) if media else None
         return
     fields, path = named(deal, "deal."), f"the deal {quoted(deal['id'])}"
     floor = _floor_for_length(deal, bid)
     floor = amount_in(fields, "cost", Currencies()) if floor is None else floor
     floor_currency = read_currency(deal.get("bidfloorcur") or None, "deal.bidfloorcur") or DEFAULT_CURRENCY
-    if floor and floor_currency != (currency := offer.currencies[0][1]):
+    if floor and floor_currency != (currency := contender.currencies[0][1]):
         message = f"the bidfloorcur of {path} is {floor_currency}, but its bid is in {currency}"
         raise Rejection(Reason.CURRENCY_MISMATCH, message)
-    offer.deal, offer.floor = Deal(floor or 0.0, deal_rule(fields["pricing"]) if "pricing" in fields else None), None
+    contender.deal, contender.floor = (
+        Deal(floor or 0.0, deal_rule(fields["pricing"]) if "pricing" in fields else None),
+        None,
+    )
 
 
 def _floor_for_length(terms: Document, bid: Document) -> float | None:

@@ -14,9 +14,9 @@ from stream_app.wire.input.fields import Document, check_slot_count, label_of, r
 from stream_app.wire.input.records.bid_lists import Entry, counting, read_entries
 from stream_app.wire.input.records.lookup import Fields, at_path, folded, mapped, named, unquoted
 from stream_app.wire.input.records.names import plain
-from stream_app.wire.input.records.offers import Currencies, Offer, amount_in, clear, one_currency
 from stream_app.wire.input.records.reading import LeftOut, Reading
 from stream_app.wire.input.records.signals import words_in
+from stream_app.wire.input.records.terms import Contender, Currencies, amount_in, clear, one_currency
 
 _LISTS = ("bidsreceived", "bidderrequests", "adunitcodes", "nobids")
 _EVENT_KEYS = ("eventtype", "event", "type", "eventname", "auctionstatus")
@@ -122,12 +122,14 @@ def _slots_in(event: Document, reading: Reading) -> dict[str, _Slot]:
 def _fill_in(
     auction: Auction, auction_id: str, code: str, slot: _Slot, layers: Sequence[Document], reading: Reading
 ) -> None:
-    bids = {id(entry.offer): bid for entry, bid in (*slot.received, *slot.rejected)}
+    bids = {id(entry.contender): bid for entry, bid in (*slot.received, *slot.rejected)}
     accepted = counting([entry for entry, _ in slot.received], auction_id, reading)
-    accepted.sort(key=lambda offer: _response_ms(bids[id(offer)]))  # of equal bids, Prebid.js takes the quickest
+    accepted.sort(
+        key=lambda contender: _response_ms(bids[id(contender)])
+    )  # of equal bids, Prebid.js takes the quickest
     too_low = _only_too_low(counting([entry for entry, _ in slot.rejected], auction_id, reading), bids, reading)
     # Each size has its own floor, and the slot's is that of the bid which came nearest to winning it.
-    top = max(accepted or too_low, key=lambda offer: offer.price, default=None)
+    top = max(accepted or too_low, key=lambda contender: contender.price, default=None)
     floor_data = folded(bids[id(top)].get("floordata")) if top else {}
     currencies = Currencies()
     floor = (top.deal.floor if top.deal else top.floor) if top else None
@@ -152,14 +154,14 @@ def _fill_in(
     stated_terms(auction, mapped([*slot.requests[:1], *layers], reading.context.paths), currencies, reading)
     if accepted and top and top.price < (floor or 0) and (ours or top.deal):  # Prebid.js lets a deal through
         auction.reserve, auction.cost = top.price, auction.cost and min(auction.cost, top.price)
-    for offer in accepted:
-        offer.floor = offer.deal = None
-    for offer in too_low:
-        if offer.price >= (auction.reserve or floor or 0):
-            reading.leave_out(LeftOut.BELOW_OWN_FLOOR, f"{offer.path[:-1]} missed the floor of its own size")
+    for contender in accepted:
+        contender.floor = contender.deal = None
+    for contender in too_low:
+        if contender.price >= (auction.reserve or floor or 0):
+            reading.leave_out(LeftOut.BELOW_OWN_FLOOR, f"{contender.path[:-1]} missed the floor of its own size")
         else:
-            accepted.append(Offer(offer.path, offer.buyer, offer.price, offer.currencies))
-    auction.currency = one_currency([*currencies, *(each for offer in accepted for each in offer.currencies)])
+            accepted.append(Contender(contender.path, contender.buyer, contender.price, contender.currencies))
+    auction.currency = one_currency([*currencies, *(each for contender in accepted for each in contender.currencies)])
     clear(auction, accepted, reading)
 
 
@@ -173,14 +175,14 @@ def _fields_matched_elsewhere(event: Document) -> Document:
     return dict.fromkeys(next((each for each in matched if isinstance(each, dict)), {}))
 
 
-def _only_too_low(offers: list[Offer], bids: dict[int, Document], reading: Reading) -> list[Offer]:
+def _only_too_low(contenders: list[Contender], bids: dict[int, Document], reading: Reading) -> list[Contender]:
     """Of the rejected bids, those that gave no reason do not count either."""
     too_low = []
-    for offer in offers:
-        if "floor" in words_in(bids[id(offer)].get("rejectionreason")) or offer.price < (offer.floor or 0):
-            too_low.append(offer)
+    for contender in contenders:
+        if "floor" in words_in(bids[id(contender)].get("rejectionreason")) or contender.price < (contender.floor or 0):
+            too_low.append(contender)
         else:
-            reading.leave_out(LeftOut.BLOCKED, f"{offer.path[:-1]} was rejected")
+            reading.leave_out(LeftOut.BLOCKED, f"{contender.path[:-1]} was rejected")
     return too_low
 
 

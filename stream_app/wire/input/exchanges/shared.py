@@ -7,8 +7,8 @@ from stream_app.wire.input.auction import Auction
 from stream_app.wire.input.fields import Document, label_of, read_object, read_text
 from stream_app.wire.input.records.lookup import Fields, Found, folded, named
 from stream_app.wire.input.records.names import meaning
-from stream_app.wire.input.records.offers import Currencies, amount_in, currency_in, pricing_in, stated_outcome
 from stream_app.wire.input.records.reading import Reading
+from stream_app.wire.input.records.terms import Currencies, amount_in, currency_in, pricing_in, stated_outcome
 
 
 def each_slot(
@@ -66,5 +66,5 @@ def stated_terms(auction: Auction, stated: Fields, currencies: Currencies, readi
     stated_outcome(auction, stated, currencies)
     if "currency" in stated:
         currencies.append(currency_in(stated["currency"]))
-    auction.pricing = pricing_in(stated, reading) or auction.pricing
+    auction.pricing = pricing_in(stated, reading.note) or auction.pricing
     reading.trace(stated.items())

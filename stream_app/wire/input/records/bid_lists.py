@@ -19,15 +19,6 @@ from stream_app.wire.input.fields import (
 from stream_app.wire.input.limits import MAX_TEXT_LENGTH
 from stream_app.wire.input.records.lookup import NULLS, Fields, folded, mapped, named, overruled, steps_of, unquoted
 from stream_app.wire.input.records.names import LAST_RESORT, OWN, RARE, plain
-from stream_app.wire.input.records.offers import (
-    Currencies,
-    Deal,
-    Offer,
-    amount_in,
-    currency_in,
-    deal_rule,
-    unit_of,
-)
 from stream_app.wire.input.records.reading import LeftOut, ReadContext, Reading
 from stream_app.wire.input.records.signals import (
     Signal,
@@ -37,6 +28,15 @@ from stream_app.wire.input.records.signals import (
     signals_in,
     truth_of,
     words_in,
+)
+from stream_app.wire.input.records.terms import (
+    Contender,
+    Currencies,
+    Deal,
+    amount_in,
+    currency_in,
+    deal_rule,
+    unit_of,
 )
 
 _IGNORED = ("id", "seller", "ts", "bids", "reserve", "pricing", "segment", "arm", "offer", "cleared")
@@ -49,10 +49,10 @@ _OF_A_DEAL = {
 
 
 class Entry(NamedTuple):
-    """It has an `offer` if it counts, a `fault` if it is broken, and else the `signal` that keeps it out."""
+    """It has a `contender` if it counts, a `fault` if it is broken, and else the `signal` that keeps it out."""
 
     fields: Fields
-    offer: Offer | None = None
+    contender: Contender | None = None
     fault: Rejection | None = None
     signal: tuple[Signal, str, object] | None = None  # with the key and the value that give it
 
@@ -71,8 +71,8 @@ def read_entries(value: object, key: str, reading: Reading, per_unit: int = 1) -
 
 def read_entry(item: object, path: str, reading: Reading, per_unit: int = 1, buyer: str = "") -> Entry:
     """`buyer` is for where the bid does not name its own."""
-    if reading.sources is None and per_unit == 1 and (offer := _simple_offer(item, path, reading, buyer)):
-        return Entry({}, offer)
+    if reading.sources is None and per_unit == 1 and (contender := _simple_contender(item, path, reading, buyer)):
+        return Entry({}, contender)
     fields = Fields()
     try:
         fields = _fields_of(bid := read_object(item, path[:-1]), path, reading)
@@ -81,19 +81,19 @@ def read_entry(item: object, path: str, reading: Reading, per_unit: int = 1, buy
             reading.trace((f"bid {name}", fields[name].key.removeprefix(path)) for name in heeded)
         if signal := _signal_against(bid, fields, path, reading):
             return Entry(fields, signal=signal)
-        return Entry(fields, _read_offer(fields, path, per_unit, buyer))
+        return Entry(fields, _read_contender(fields, path, per_unit, buyer))
     except Rejection as fault:
         return Entry(fields, fault=fault.with_traceback(None))
 
 
-def _simple_offer(item: object, path: str, reading: Reading, buyer: str) -> Offer | None:
+def _simple_contender(item: object, path: str, reading: Reading, buyer: str) -> Contender | None:
     """Most bids have a buyer, a price and nothing else that counts, and this way is several times as fast."""
     if type(item) is not dict or not (keys := _simple_keys((tuple(item), reading.context.bid_path_pairs, bool(buyer)))):
         return None
     name, price = buyer or item[keys[0]], item[keys[1]]
     is_name = type(name) is str and name.isascii() and len(name) <= MAX_TEXT_LENGTH and name == name.strip()
     if is_name and name not in NULLS and (type(price) is float or type(price) is int) and 0 <= price <= MAX_AMOUNT:
-        return Offer(path, name, float(price), [])
+        return Contender(path, name, float(price), [])
     return None
 
 
@@ -124,17 +124,17 @@ def require_a_sale(entries: Sequence[Entry], is_cleared: bool = False) -> None:
     for signal, key, value in signals:
         if signal is Signal.UNDONE or is_withdrawn:
             raise no_sale(key, value)
-    if not is_cleared and not any(entry.offer for entry in entries):
+    if not is_cleared and not any(entry.contender for entry in entries):
         for entry in entries:
             if entry.fault:
                 raise entry.fault
 
 
-def counting(entries: Sequence[Entry], auction_id: str, reading: Reading) -> list[Offer]:
+def counting(entries: Sequence[Entry], auction_id: str, reading: Reading) -> list[Contender]:
     """Leaves out the others, and says so."""
     strays = [_is_for_another(entry, auction_id) for entry in entries]
     has_ids_of_its_own = all(strays)  # then they are no sign of another auction
-    offers = []
+    contenders = []
     for entry, is_stray in zip(entries, strays, strict=True):
         if entry.fault:
             reading.leave_out(LeftOut.BROKEN, entry.fault.message)
@@ -144,9 +144,9 @@ def counting(entries: Sequence[Entry], auction_id: str, reading: Reading) -> lis
                 reading.leave_out(LeftOut.BLOCKED, f"{key} is {quoted(value)}")
         elif is_stray and not has_ids_of_its_own:
             reading.leave_out(LeftOut.OTHER_REQUEST, f"{entry.fields['id'].key} is {quoted(entry.fields['id'].value)}")
-        elif entry.offer:
-            offers.append(entry.offer)
-    return offers
+        elif entry.contender:
+            contenders.append(entry.contender)
+    return contenders
 
 
 def _is_for_another(entry: Entry, auction_id: str) -> bool:
@@ -187,22 +187,22 @@ def _signal_against(bid: Document, fields: Fields, path: str, reading: Reading) 
     return None
 
 
-def _read_offer(fields: Fields, path: str, per_unit: int, buyer: str) -> Offer:
+def _read_contender(fields: Fields, path: str, per_unit: int, buyer: str) -> Contender:
     currencies, per_unit = Currencies(), unit_of(fields) or per_unit
     buyer, full_name = (buyer, None) if buyer else _buyer_in(fields, path)
     if "price" not in fields:
         raise Rejection(Reason.MISSING_FIELD, f"{path}price is missing")
     price, sign = fields["price"].amount(per_unit)
-    offer = Offer(path, buyer, price, currencies, full_name=full_name)
+    contender = Contender(path, buyer, price, currencies, full_name=full_name)
     if sign:
         currencies.append((fields["price"].key, sign))
     if fields.keys() - {"buyer", "price"}:
         currencies += [currency_in(fields[name]) for name in ("currency", "price_currency") if name in fields]
         if "cost" in fields and not plain(fields["cost"].key).endswith("cost"):  # what a bid cost is not its floor
-            offer.floor = amount_in(fields, "cost", currencies, per_unit)
-        if deal := _deal_in(fields, offer, per_unit):
-            offer.deal, offer.floor = deal, None
-    return offer
+            contender.floor = amount_in(fields, "cost", currencies, per_unit)
+        if deal := _deal_in(fields, contender, per_unit):
+            contender.deal, contender.floor = deal, None
+    return contender
 
 
 def _buyer_in(fields: Fields, path: str) -> tuple[str, str | None]:
@@ -230,23 +230,25 @@ def apply_deals(fields: Fields, entries: Sequence[Entry], per_unit: int) -> None
     for terms in listed:
         deal_id = label_of(folded(terms).get("id") or folded(terms).get("dealid") if isinstance(terms, dict) else terms)
         beside = fields | {"deal": fields["deal"]._replace(value=terms)} if "deal" in fields else fields
-        for (_, offer, *_), own_id in zip(entries, own_ids, strict=True):
+        for (_, contender, *_), own_id in zip(entries, own_ids, strict=True):
             is_for_all = not any(own_ids) and not isinstance(stated, list)
-            if offer and not offer.deal and (is_for_all or (own_id and deal_id in ("", own_id))):
-                offer.deal = _deal_in(beside, offer, per_unit)
+            if contender and not contender.deal and (is_for_all or (own_id and deal_id in ("", own_id))):
+                contender.deal = _deal_in(beside, contender, per_unit)
 
 
-def _deal_in(fields: Fields, offer: Offer, per_unit: int) -> Deal | None:
+def _deal_in(fields: Fields, contender: Contender, per_unit: int) -> Deal | None:
     if "deal" in fields and isinstance(terms := fields["deal"].value, dict):
         inner = named(terms, f"{fields['deal'].key}.")
         fields = {_OF_A_DEAL.get(name, name): found for name, found in inner.items()} | fields
     is_fixed = False
     if found := fields.get("deal_price"):
-        if not isinstance(found.value, bool) and (price := amount_in(fields, "deal_price", offer.currencies, per_unit)):
+        if not isinstance(found.value, bool) and (
+            price := amount_in(fields, "deal_price", contender.currencies, per_unit)
+        ):
             return Deal(price, "fixed")
         is_fixed = found.value is True
-    floor = amount_in(fields, "deal_floor", offer.currencies, per_unit)
+    floor = amount_in(fields, "deal_floor", contender.currencies, per_unit)
     if floor is None and "deal" in fields:
-        floor = offer.floor
+        floor = contender.floor
     rule = "fixed" if is_fixed else deal_rule(fields["deal_type"]) if "deal_type" in fields else None
     return Deal(floor or 0.0, rule) if floor or rule else None

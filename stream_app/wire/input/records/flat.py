@@ -10,9 +10,12 @@ from stream_app.wire.input.fields import Document, check_slot_count, label_of, r
 from stream_app.wire.input.records.bid_lists import apply_deals, counting, is_flag, read_entries, require_a_sale
 from stream_app.wire.input.records.lookup import MAPPED, Fields, Found, mapped, named, overruled, steps_of
 from stream_app.wire.input.records.names import LAST_RESORT, OWN, RARE, Name, meaning, plain
-from stream_app.wire.input.records.offers import (
+from stream_app.wire.input.records.other_keys import NEWER_KEYS, PLAIN_KEYS
+from stream_app.wire.input.records.reading import LeftOut, ReadContext, Reading, Slot
+from stream_app.wire.input.records.signals import NO_SALE, no_sale, signal_of
+from stream_app.wire.input.records.terms import (
+    Contender,
     Currencies,
-    Offer,
     amount_in,
     clear,
     cleared_in,
@@ -23,9 +26,6 @@ from stream_app.wire.input.records.offers import (
     stated_outcome,
     unit_of,
 )
-from stream_app.wire.input.records.plainness import NEWER_KEYS, PLAIN_KEYS
-from stream_app.wire.input.records.reading import LeftOut, ReadContext, Reading, Slot
-from stream_app.wire.input.records.signals import NO_SALE, no_sale, signal_of
 
 REQUIRED = ("id", "seller", "ts", "bids")
 _OF_BIDS = (*BID_FIELDS, *TOP_TWO_FIELDS, "seat")
@@ -96,17 +96,17 @@ def read_flat(layers: Sequence[Document], reading: Reading) -> list[Auction]:
     if slot := own_slot.text() if own_slot else "":
         reading.slots[f"{id}:{slot}"] = Slot(seller, id, slot)
     ts, per_unit = fields["ts"].time(reading.context.zone), unit_of(fields) or 1
-    slots = _offers_by_slot(fields, id, per_unit, reading) if "bids" in fields else {"": _top_two(fields, per_unit)}
+    slots = _contenders_by_slot(fields, id, per_unit, reading) if "bids" in fields else {"": _top_two(fields, per_unit)}
     if len(slots) > 1 and (cleared_in(fields) or ("offer" in fields and fields["offer"].is_amount())):
         raise Rejection(Reason.UNSUPPORTED, "the bids are for several slots, so cleared and offer fit no one of them")
     auctions = []
-    for name, offers in slots.items():
+    for name, contenders in slots.items():
         auction = Auction(id, seller, ts, [], revshare_same_as=label_of(layers[0].get("revshare_same_as")) or None)
         auction.revshare_unit = "cpm" if layers[0].get("revshare_unit") == "cpm" else None
         auction.revshare_untimed = layers[0].get("revshare_untimed") is True
         if name or slot:
             auction.id, auction.revshare_same_as = read_text(f"{id}:{name or slot}", "id with its slot"), id
-        _fill_in(auction, fields, offers, per_unit, reading)
+        _fill_in(auction, fields, contenders, per_unit, reading)
         auctions.append(auction)
     if reading.sources is not None:
         heeded = {"slot": own_slot, "pricing": auction.pricing and fields.get("pricing"), "unit": None}
@@ -118,18 +118,21 @@ def read_flat(layers: Sequence[Document], reading: Reading) -> list[Auction]:
     return auctions
 
 
-def _fill_in(auction: Auction, fields: Fields, offers: list[Offer], per_unit: int, reading: Reading) -> None:
+def _fill_in(auction: Auction, fields: Fields, contenders: list[Contender], per_unit: int, reading: Reading) -> None:
     """A record that states no cost has the floor of its top bid, if its bids have floors."""
     currencies = [currency_in(fields[name]) for name in ("currency", "price_currency") if name in fields]
     cost, auction.reserve = (amount_in(fields, name, currencies, per_unit) for name in ("cost", "reserve"))
-    floors = (offer.floor for offer in offers if offer.floor is not None)
-    auction.cost, auction.pricing = min(floors, default=None) if cost is None else cost, pricing_in(fields, reading)
+    floors = (contender.floor for contender in contenders if contender.floor is not None)
+    auction.cost, auction.pricing = (
+        min(floors, default=None) if cost is None else cost,
+        pricing_in(fields, reading.note),
+    )
     auction.segment, auction.arm = (
         label_of(fields[name].value) or None if name in fields else None for name in ("segment", "arm")
     )
     stated_outcome(auction, fields, currencies, per_unit)
-    auction.currency = one_currency([*currencies, *(each for offer in offers for each in offer.currencies)])
-    if (top := clear(auction, offers, reading)) and top.floor is not None and cost is None:
+    auction.currency = one_currency([*currencies, *(each for contender in contenders for each in contender.currencies)])
+    if (top := clear(auction, contenders, reading)) and top.floor is not None and cost is None:
         auction.cost = top.floor
     if "multiplier" in fields:
         multiply(auction, fields["multiplier"].value, fields["multiplier"].key)
@@ -143,7 +146,7 @@ def _what_is_missing(field: str, fields: Fields, context: ReadContext) -> str:
     return f"{field} is missing"
 
 
-def _offers_by_slot(fields: Fields, id: str, per_unit: int, reading: Reading) -> dict[str, list[Offer]]:
+def _contenders_by_slot(fields: Fields, id: str, per_unit: int, reading: Reading) -> dict[str, list[Contender]]:
     """Under "" unless they are for several."""
     bids = fields["bids"]
     require_a_sale(entries := read_entries(bids.value, bids.key, reading, per_unit), bool(cleared_in(fields)))
@@ -154,16 +157,16 @@ def _offers_by_slot(fields: Fields, id: str, per_unit: int, reading: Reading) ->
         by_slot[entry.slot].append(entry)
     if len(by_slot.keys() - {""}) < 2 or reading.context.paths.get("slot") == "":
         return {"": counting(entries, id, reading)}
-    for offer in counting(by_slot.pop("", []), id, reading):
-        reading.leave_out(LeftOut.BROKEN, f"{offer.path[:-1]} names no slot, and the other bids are for several")
+    for contender in counting(by_slot.pop("", []), id, reading):
+        reading.leave_out(LeftOut.BROKEN, f"{contender.path[:-1]} names no slot, and the other bids are for several")
     check_slot_count(len(by_slot), bids.key)
     return {slot: counting(own, id, reading) for slot, own in by_slot.items()}
 
 
-def _top_two(fields: Fields, per_unit: int) -> list[Offer]:
-    offers = []
+def _top_two(fields: Fields, per_unit: int) -> list[Contender]:
+    contenders = []
     for amount, buyer, default in (("top_bid", "buyer", "first"), ("second_bid", "second_buyer", "second")):
         if (price := amount_in(fields, amount, currencies := Currencies(), per_unit)) is not None:
             is_named = buyer in fields and not (fields[buyer].name.rank == LAST_RESORT and is_flag(fields[buyer].value))
-            offers.append(Offer(f"{amount}.", fields[buyer].text() if is_named else default, price, currencies))
-    return offers
+            contenders.append(Contender(f"{amount}.", fields[buyer].text() if is_named else default, price, currencies))
+    return contenders

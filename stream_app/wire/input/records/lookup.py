@@ -40,9 +40,9 @@ class Found(NamedTuple):
         is_padded = self.name.rank != OWN and isinstance(self.value, str)
         return read_text(str(self.value).strip() if is_padded else self.value, self.key)
 
-    def time(self, zone: tzinfo) -> int:
+    def time(self, zone: tzinfo, order: str | None = None) -> int:
         """`ts` is in milliseconds. Under another name, an epoch's size tells its unit."""
-        return read_time(self.value, self.key, zone, in_any_unit=plain(self.key) != "ts")
+        return read_time(self.value, self.key, zone, plain(self.key) != "ts", order)
 
     def is_amount(self) -> bool:
         """Whether it is meant as one, even if it is out of range."""
@@ -50,7 +50,7 @@ class Found(NamedTuple):
             return as_micros(as_written(self.value)[0].removeprefix("-")) is not None
         return type(self.value) in (int, float) or self.name.rank == MAPPED
 
-    def amount(self, common: int = 1) -> tuple[float, str | None]:
+    def amount(self, common: int = 1, decimal: str | None = None) -> tuple[float, str | None]:
         """With the currency or sign that its name or its value states. `common` is the record's own unit."""
         value, currency, per_unit = self.value, self.name.currency, max(common, self.name.per_unit)
         if isinstance(value, dict) and (inner := _amount_within(value)):
@@ -58,7 +58,7 @@ class Found(NamedTuple):
             stated = (each.value for field, each in named(value).items() if field.endswith("currency"))
             return amount, str(next(stated, "")).upper() or sign or currency
         if isinstance(value, str):
-            value, sign = as_written(value)
+            value, sign = as_written(value, decimal)
             currency = sign or currency
         if per_unit > 1 and type(value) in (int, float, str):
             with suppress(ArithmeticError):
@@ -179,12 +179,12 @@ def mapped(holders: Iterable[Document], paths: Mapping[str, str]) -> Fields:
     for holder in holders:
         for field, path in paths.items():
             if path and field not in fields and (value := at_path(holder, path)) not in (None, ""):
-                fields[field] = Found(shown(path), value, _mapped_name(field, path))
+                fields[field] = Found(shown(path), value, mapped_name(field, path))
     return fields
 
 
 @functools.lru_cache(1024)
-def _mapped_name(field: str, path: str) -> Name:
+def mapped_name(field: str, path: str) -> Name:
     return Name(field, MAPPED, 0, *unit_in(path))
 
 

@@ -12,7 +12,7 @@ from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.support.memo import memoized
 from stream_app.wire.input.auction import Pricing
 from stream_app.wire.input.fields import Document, shown
-from stream_app.wire.input.records.names import OWN, meaning, plain
+from stream_app.wire.input.records.names import plain
 
 
 class Signal(Enum):
@@ -168,11 +168,6 @@ def read_pricing(value: object, field: str, may_be_idle: bool = False) -> Pricin
     if may_be_idle and (is_time or words in _NOTHING or (_NO_RULE.search(words) and not _OTHER_RULE.search(words))):
         return None
     raise Rejection(Reason.INVALID_FIELD, f'{field} should be "second" or "first", not {quoted(value)}')
-
-
-def is_idle_name(key: str) -> bool:
-    """Whether a pricing rule was looked for under this key only because of its name."""
-    return (name := meaning(key)) is not None and name.field == "pricing" and name.rank != OWN
 
 
 def needs_digits_note(key: str, value: object) -> bool:

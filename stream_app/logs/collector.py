@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,12 +13,9 @@ import polars as pl
 from stream_app.engine.inputs import TEXT_COLUMNS, ContractOrder, SellerOrder
 from stream_app.engine.rejections import Reason, Rejection
 from stream_app.logs.arrow_texts import to_series
-from stream_app.logs.cells.faults import as_rejection
-from stream_app.logs.cells.grouping import ROW_COLUMNS, Grouper
-from stream_app.logs.cells.passed import member
-from stream_app.logs.chunk import NUMBERS
+from stream_app.logs.cells.grouping import ROW_COLUMNS, Grouper, as_fault, as_rejection
+from stream_app.logs.chunk import FILE_SHIFT, NUMBERS
 from stream_app.logs.readers.json_records import JsonRecords
-from stream_app.logs.remarks import Remarks
 from stream_app.logs.scratch import Scratch
 from stream_app.logs.sorting import Sorter
 from stream_app.support.clock import now_ms
@@ -29,10 +27,18 @@ from stream_app.wire.input.decode import Decoded, with_times_checked
 from stream_app.wire.input.fields import Document
 from stream_app.wire.input.plain import decode_plain
 from stream_app.wire.input.reader import Reader
-from stream_app.wire.input.records.reading import ReadContext, Reading, Slot
+from stream_app.wire.input.records.reading import LeftOut, ReadContext, Reading, Slot
 
 _IN_LIST = re.compile(r"^bids\[[0-9]+\]\.")
 _UNTIMED = Rejection(Reason.INVALID_FIELD, "a close order has no place in time order, so a log cannot hold one")
+_MOST_NOTES = 20
+_WHY = {
+    LeftOut.BROKEN: "are broken",
+    LeftOut.BLOCKED: "are blocked or refused",
+    LeftOut.OTHER_REQUEST: "answer another request",
+    LeftOut.BELOW_OWN_FLOOR: "are below their own floor",
+    LeftOut.GROUP_LOST: "are in a group that lost",
+}
 
 
 class Places(NamedTuple):
@@ -56,13 +62,20 @@ class _Part(NamedTuple):
     is_order: bool = False
 
 
-class Intake:
+class Collector:
     def __init__(self, scratch: Scratch, grouper: Grouper) -> None:
         self._scratch, self._grouper = scratch, grouper
         self.auctions, self.rejections = Sorter(scratch, "ts", "position", "part"), Sorter(scratch, "position")
-        self.remarks = Remarks()
+        self._counts, self._firsts = Counter[str](), dict[str, tuple[int, int, str]]()  # by kind of warning
         self.undated_count = 0  # auctions that were given the time of reading
         self._read_at = now_ms()
+
+    def warnings(self, files: Sequence[str]) -> list[str]:
+        """One of each kind."""
+        return [
+            f"{kind}: {self._counts[kind]:,}, the first in {files[position >> FILE_SHIFT]}, line {line}{detail}"
+            for kind, (position, line, detail) in self._firsts.items()
+        ]
 
     def add_records(self, records: JsonRecords, context: ReadContext, positions: Ints) -> None:
         places = Places(positions, records.lines, *self._keep(records.values))
@@ -74,7 +87,7 @@ class Intake:
         places = Places(auctions["position"].to_numpy(), auctions["line"].to_numpy(), *kept)
         is_faulty = auctions["fault"].is_not_null().to_numpy()
         faults = zip(np.flatnonzero(is_faulty).tolist(), auctions["fault"].drop_nulls(), strict=True)
-        self._reject([(row, as_rejection(**fault)) for row, fault in faults], places)
+        self._reject([(row, as_rejection(fault)) for row, fault in faults], places)
         values = auctions["record"].filter(~is_faulty).to_list()
         self._add(
             values, Places(**places.of(np.flatnonzero(~is_faulty))), ReadContext(), self._keep(values)[0], of_table=True
@@ -85,7 +98,7 @@ class Intake:
     ) -> None:
         """A plain record is kept as it is, at its offset. Any other is written anew, as the topic would read it."""
         reader, packed = Reader(context), pack([] if context.insists else values)
-        plain = Decoded(*decode_plain(packed, reader.plainness), [], [], [])
+        plain = Decoded(*decode_plain(packed, reader.other_keys), [], [], [])
         self._add_rows(plain, places, offsets, packed.ends - packed.starts, np.zeros(len(values), np.bool_))
         parts, rejections, slots = [], [], []
         for index in np.delete(np.arange(len(values)), plain.origins).tolist():
@@ -95,7 +108,7 @@ class Intake:
                 continue
             if of_table:
                 _without_places_in_lists(reading)
-            self.remarks.add(reading, int(places.position[index]), int(places.line[index]))
+            self._count_warnings(reading, int(places.position[index]), int(places.line[index]))
             place = {"position": places.position[index], "line": places.line[index], "original": values[index]}
             for part in reading.parts:
                 self.undated_count += isinstance(part, Event) and part.revshare_untimed and reading.is_untimed
@@ -115,6 +128,17 @@ class Intake:
             rewritten = Decoded(to_columns(auctions), np.arange(len(parts)), [], [], [])
             self._add_rows(
                 rewritten, Places(**places.of(np.array(origins))), *self._keep(records), np.array(are_orders)
+            )
+
+    def _count_warnings(self, reading: Reading, position: int, line: int) -> None:
+        notes = (f"records where {note}" for note in reading.notes)
+        kinds = [(f"bids left out because they {_WHY[why]}", f": {detail}") for why, detail in reading.left_out]
+        for kind, detail in kinds + [
+            (note, "") for note in notes if note in self._counts or len(self._counts) < _MOST_NOTES
+        ]:
+            self._counts[kind] += 1
+            self._firsts[kind] = min(
+                self._firsts.get(kind, here := (position, line, detail)), here, key=lambda each: each[0]
             )
 
     def _add_rows(self, decoded: Decoded, places: Places, offsets: Ints, sizes: Ints, are_orders: Ints) -> None:
@@ -160,18 +184,18 @@ def _as_record(order: SellerOrder, reading: Reading) -> bytes:
 
 def _slot_of(part: object, reading: Reading) -> Slot | None:
     """One that is rejected counts too, so that the others' ids are the same when it is corrected."""
-    if isinstance(part, Impression):
-        return None
-    if isinstance(part, Auction):
+    if isinstance(part, Event):
         return reading.slots.get(part.id)
     return next(iter(reading.slots.values()), None) if len(reading.parts) == 1 else None
 
 
 def _as_row(part: object, slot: Slot) -> Document:
     row = slot._asdict() | dict.fromkeys(("twice", "is_deal", "is_slot_in_doubt"), False)
+    row["is_impression"] = isinstance(part, Impression)
     if isinstance(part, Rejection):
-        return row | {"fault": {"reason": part.reason.value, "message": part.message}}
-    assert isinstance(part, Auction)
-    row["bids"] = msgspec.json.encode(part.bids)[1:-1].decode() or None
-    row["of_auction"] = member("revshare", part.revshare) if part.revshare else None
-    return msgspec.structs.asdict(part) | row
+        return row | {"fault": as_fault(part)}
+    terms = msgspec.to_builtins(part)
+    own = {key: terms.pop(key, None) for key in ("id", "seller", "ts", "cost", "reserve", "type", "revshare_same_as")}
+    return (
+        own | row | {"bids": json.dumps(terms.pop("bids", []))[1:-1] or None, "terms": json.dumps(terms)[1:-1] or None}
+    )

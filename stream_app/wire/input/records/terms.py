@@ -1,7 +1,8 @@
 """Bids with the terms that they come under, and the plain auction that clears as they would."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Literal, NamedTuple
@@ -10,7 +11,7 @@ from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.wire.input.amounts import SIGNS
 from stream_app.wire.input.auction import Auction, Bid, Pricing
 from stream_app.wire.input.fields import read_currency, read_price, read_text
-from stream_app.wire.input.records.lookup import NULLS, Fields, Found, folded, named
+from stream_app.wire.input.records.lookup import NULLS, Fields, Found, folded, named, unquoted
 from stream_app.wire.input.records.names import OWN, UNITS
 from stream_app.wire.input.records.reading import LeftOut, Reading
 from stream_app.wire.input.records.signals import (
@@ -33,7 +34,7 @@ class Deal(NamedTuple):
 
 
 @dataclass(slots=True)
-class Offer:
+class Contender:
     path: str
     buyer: str
     price: float
@@ -43,13 +44,13 @@ class Offer:
     full_name: str | None = None  # with its bidder, for when two bidders give their seats the same name
 
 
-def pricing_in(fields: Fields, reading: Reading) -> Pricing | None:
+def pricing_in(fields: Fields, note: Callable[[str], None]) -> Pricing | None:
     found, rules = fields.get("pricing"), set[Pricing]()
     for each in filter(None, (found, found and found.rival)):
         if rule := read_pricing(each.value, each.key, may_be_idle=each.name.rank > OWN):
             rules.add(rule)
             if needs_digits_note(each.key, each.value):
-                reading.note(DIGITS_NOTE.format(each.key))
+                note(DIGITS_NOTE.format(each.key))
     if found and len(rules) > 1:
         raise found.disputed()
     for name, is_first in (("first_price", True), ("second_price", False)):
@@ -93,7 +94,7 @@ def unit_of(fields: Fields) -> int | None:
 
 def stated_outcome(auction: Auction, fields: Fields, currencies: Currencies, per_unit: int = 1) -> None:
     """`cleared`, `offer` and `unit`. A value of any other shape under those names is some producer's own."""
-    if (offer := fields.get("offer")) and offer.is_amount():
+    if (found := fields.get("offer")) and found.is_amount():
         auction.offer = amount_in(fields, "offer", currencies, per_unit)
     if "unit" in fields and (unit := words_in(fields["unit"].value)) in ("each", "cpm"):
         auction.unit = "cpm" if unit == "cpm" else "each"
@@ -108,7 +109,10 @@ def stated_outcome(auction: Auction, fields: Fields, currencies: Currencies, per
 
 def cleared_in(fields: Fields) -> Fields | None:
     """The winner and the price, from an object or from two fields. A price with no buyer beside it says nothing."""
-    if "cleared" in fields and isinstance(stated := fields["cleared"].value, dict):
+    stated = fields["cleared"].value if "cleared" in fields else None
+    with suppress(Rejection):
+        stated = unquoted(stated, "")  # as a table's cell holds it
+    if isinstance(stated, dict):
         is_ours = stated.get("buyer") is not None or stated.get("price") is not None
         return named(stated, f"{fields['cleared'].key}.") if is_ours else None
     if "cleared_buyer" in fields and fields["cleared_buyer"].value not in NULLS:
@@ -130,25 +134,29 @@ def one_currency(currencies: Currencies) -> str | None:
     return currency
 
 
-def clear(auction: Auction, offers: Iterable[Offer], reading: Reading) -> Offer | None:
+def clear(auction: Auction, contenders: Iterable[Contender], reading: Reading) -> Contender | None:
     """Gives the auction the bids that count, and the terms of a deal that wins. Returns the top bid."""
     lowest, standing = max(auction.cost or 0, auction.reserve or 0), []
-    for offer in offers:
-        if offer.deal == Deal(auction.cost or 0, None):  # it only repeats the auction's own floor
-            offer.deal = None
-        own = offer.deal.floor if offer.deal and offer.deal.floor else offer.floor or 0
+    for contender in contenders:
+        if contender.deal == Deal(auction.cost or 0, None):  # it only repeats the auction's own floor
+            contender.deal = None
+        own = contender.deal.floor if contender.deal and contender.deal.floor else contender.floor or 0
         # One that misses only the auction's floor still counts, since another floor could have let it win.
-        if offer.price < own and (own > lowest or offer.deal):
-            reading.leave_out(LeftOut.BELOW_OWN_FLOOR, f"{offer.path}price is {offer.price:g}, and its floor {own:g}")
+        if contender.price < own and (own > lowest or contender.deal):
+            reading.leave_out(
+                LeftOut.BELOW_OWN_FLOOR, f"{contender.path}price is {contender.price:g}, and its floor {own:g}"
+            )
             continue
-        if offer.deal and offer.deal.rule == "fixed" and offer.deal.floor:
-            offer.price = offer.deal.floor
-        standing.append(offer)
-    if any(offer.deal and offer.deal.floor for offer in standing):  # a deal may sell below the open floor
-        standing = [offer for offer in standing if offer.price >= lowest or offer.deal or offer.floor]
+        if contender.deal and contender.deal.rule == "fixed" and contender.deal.floor:
+            contender.price = contender.deal.floor
+        standing.append(contender)
+    if any(contender.deal and contender.deal.floor for contender in standing):  # a deal may sell below the open floor
+        standing = [
+            contender for contender in standing if contender.price >= lowest or contender.deal or contender.floor
+        ]
     _tell_seats_apart(standing)
-    auction.bids = [Bid(offer.buyer, offer.price) for offer in standing]
-    top = max(standing, key=lambda offer: offer.price, default=None)
+    auction.bids = [Bid(contender.buyer, contender.price) for contender in standing]
+    top = max(standing, key=lambda contender: contender.price, default=None)
     if top and top.deal:
         if isinstance(top.deal.rule, Rejection):
             raise top.deal.rule
@@ -159,14 +167,14 @@ def clear(auction: Auction, offers: Iterable[Offer], reading: Reading) -> Offer 
     return top
 
 
-def _tell_seats_apart(offers: Sequence[Offer]) -> None:
+def _tell_seats_apart(contenders: Sequence[Contender]) -> None:
     owners = defaultdict(set)
-    for offer in offers:
-        if offer.full_name:
-            owners[offer.buyer].add(offer.full_name)
-    for offer in offers if owners else ():
-        if offer.full_name and len(owners[offer.buyer]) > 1:
-            offer.buyer = read_text(offer.full_name, f"{offer.path}seat with its bidder")
+    for contender in contenders:
+        if contender.full_name:
+            owners[contender.buyer].add(contender.full_name)
+    for contender in contenders if owners else ():
+        if contender.full_name and len(owners[contender.buyer]) > 1:
+            contender.buyer = read_text(contender.full_name, f"{contender.path}seat with its bidder")
 
 
 def multiply(auction: Auction, quantity: object, field: str) -> None:

@@ -33,7 +33,7 @@ class _Keys(NamedTuple):
     currencies: tuple[str, ...]  # and these to repeat the record's
 
 
-class Plainness:
+class OtherKeys:
     def __init__(self, context: ReadContext) -> None:
         self._insists = context.insists
         self._mapped = frozenset(plain(step) for path in context.paths.values() for step in (path, *steps_of(path)))
