@@ -31,6 +31,7 @@ from stream_app.wire.input.records.reading import LeftOut, ReadContext, Reading,
 
 _IN_LIST = re.compile(r"^bids\[[0-9]+\]\.")
 _UNTIMED = Rejection(Reason.INVALID_FIELD, "a close order has no place in time order, so a log cannot hold one")
+_YEAR_1971_MS, _IN_1970 = 365 * 86_400_000, "records dated in 1970, unlike the others"
 _MOST_NOTES = 20
 _WHY = {
     LeftOut.BROKEN: "are broken",
@@ -68,13 +69,14 @@ class Collector:
         self.auctions, self.rejections = Sorter(scratch, "ts", "position", "part"), Sorter(scratch, "position")
         self._counts, self._firsts = Counter[str](), dict[str, tuple[int, int, str]]()  # by kind of warning
         self.undated_count = 0  # auctions that were given the time of reading
-        self._read_at = now_ms()
+        self._read_at, self._has_later_times = now_ms(), False
 
     def warnings(self, files: Sequence[str]) -> list[str]:
         """One of each kind."""
         return [
             f"{kind}: {self._counts[kind]:,}, the first in {files[position >> FILE_SHIFT]}, line {line}{detail}"
             for kind, (position, line, detail) in self._firsts.items()
+            if kind != _IN_1970 or self._has_later_times
         ]
 
     def add_records(self, records: JsonRecords, context: ReadContext, positions: Ints) -> None:
@@ -136,10 +138,11 @@ class Collector:
         for kind, detail in kinds + [
             (note, "") for note in notes if note in self._counts or len(self._counts) < _MOST_NOTES
         ]:
-            self._counts[kind] += 1
-            self._firsts[kind] = min(
-                self._firsts.get(kind, here := (position, line, detail)), here, key=lambda each: each[0]
-            )
+            self._count(kind, (position, line, detail))
+
+    def _count(self, kind: str, where: tuple[int, int, str], count: int = 1) -> None:
+        self._counts[kind] += count
+        self._firsts[kind] = min(self._firsts.get(kind, where), where, key=lambda each: each[0])
 
     def _add_rows(self, decoded: Decoded, places: Places, offsets: Ints, sizes: Ints, are_orders: Ints) -> None:
         decoded = with_times_checked(decoded, np.broadcast_to(self._read_at, len(places.line)))
@@ -153,6 +156,11 @@ class Collector:
             "part": np.cumsum(np.diff(positions, prepend=-1) == 0),  # keeps the order within a record
         }
         self.auctions.add(pl.DataFrame(columns))
+        in_1970 = columns["ts"] < _YEAR_1971_MS
+        self._has_later_times |= not in_1970.all()
+        if in_1970.any():
+            first = origins[in_1970][0]
+            self._count(_IN_1970, (int(places.position[first]), int(places.line[first]), ""), int(in_1970.sum()))
         once = {places.position[row]: (row, rejection) for row, rejection in decoded.rejections}
         self._reject(list(once.values()), places)
 

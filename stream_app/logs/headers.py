@@ -20,7 +20,7 @@ _TAKES_THE_FIRST = (
 # What a table only passes on, under its header, to the reader of records.
 EXTRA = "extra "
 OF_A_BID = {"seat", "buyer", "deal", "deal_floor", "deal_price", "deal_type", "deal_floor_currency"}
-OF_AN_AUCTION = {"unit", "multiplier", "first_price", "second_price", "cleared"}
+OF_AN_AUCTION = {"unit", "multiplier", "first_price", "second_price", "cleared", "scale"}
 FILLED_IN = ("cost", "reserve", "pricing")  # from their other columns, where a row leaves the first empty
 _LISTED_HEADERS = 40
 NO_COST = "no column for cost, so the contract's default_cost applies; name one with --column cost=HEADER"

@@ -92,6 +92,10 @@ def open_log(
                     is_timed[file.name] = loader.has_times
                 else:
                     file.warn("the file holds no auctions")
+                if file.zone.is_used and options.billing_zone != "UTC":
+                    file.warn(
+                        f"times with no zone are read as UTC; for local ones, give --timezone {options.billing_zone}"
+                    )
                 names.append(file.name)
             for auctions in grouper.auctions():
                 collector.add_gathered(auctions)

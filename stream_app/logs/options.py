@@ -30,6 +30,7 @@ class LogOptions:
     encoding: str | None = None
     sheet: str | None = None
     fields: Mapping[str, str] = field(default_factory=dict)
+    billing_zone: str = "UTC"  # where nobody chose `timezone`
 
     def __post_init__(self) -> None:
         _check_choice("--format", self.format, FORMATS)

@@ -13,7 +13,7 @@ from stream_app.logs.headers import field_named, listed
 from stream_app.logs.options import LogOptions
 from stream_app.logs.readers.delimited import split_row
 from stream_app.logs.readers.text import is_utf8, text_pieces
-from stream_app.logs.source import Sample, LogFile, open_file
+from stream_app.logs.source import LogFile, Sample, open_file
 
 _HEADER_SEARCH_ROWS = 50
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

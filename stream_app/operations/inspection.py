@@ -24,9 +24,8 @@ from stream_app.wire.input.decode import decode, read_record
 from stream_app.wire.input.reader import Reader
 from stream_app.wire.input.records.flat import fields_in
 from stream_app.wire.input.records.lookup import Fields, Found, unquoted
-from stream_app.wire.input.records.names import AMOUNTS, meaning, plain
+from stream_app.wire.input.records.names import AMOUNTS, meaning, plain, words_in
 from stream_app.wire.input.records.reading import ReadContext, Reading
-from stream_app.wire.input.records.signals import words_in
 from stream_app.wire.input.times import MAX_TS
 
 _MONEY = re.compile(

@@ -93,7 +93,7 @@ def test_an_auction_that_has_not_ended_does_not_use_up_its_ids(event):
 
 
 def model_under(**contract):
-    return Engine({"contract": contract}).settle([auction("a")]).reserves[-1]
+    return Engine({"contract": {"unit": "cpm"} | contract}).settle([auction("a")]).reserves[-1]
 
 
 def groups_of(model):
@@ -105,10 +105,10 @@ def test_each_arms_rules_are_its_quotes():
     events = [each | {"timestamp": MONDAY + 100 * at} for at, each in enumerate(PAGE["events"])]
     model = settle(events, config).reserves[-1]
     groups, arms = groups_of(model), set()
-    assert list(groups["lower"]["values"])[2:] == ["Side|banner", "*|*"]
+    assert list(groups["lower"]["values"])[2:] == ["player|video-outstream", "Side|banner", "*|*"]
     for id in range(100):
         for segment in groups["lower"]["values"]:
-            given = quote(model, id, segment=segment)
+            given = quote(model, id, segment=segment.removesuffix("-outstream"))
             assert round(groups[given["arm"]]["values"][segment] * 10**6) == given["reserve_micros"]
             arms.add(given["arm"])
     assert arms == groups.keys()

@@ -29,6 +29,7 @@ _WHOLE_NUMBER = r"^([0-9]+)\.0+$"
 _WARNINGS = {
     "two_costs": "auctions whose rows differ in cost or reserve, read with the highest",
     "far_apart": "auctions whose rows are over an hour apart, each read as one auction at its earliest time",
+    "bids_again": "auctions in which a buyer bids again minutes later, as under a reused id, each read as one",
     "twice": "auctions at a local time that came twice as the clocks went back, read as the earlier",
     "two_spellings": "auctions whose id or seller is written both as a whole number and with .0, read as one",
     "is_rounded": "auctions whose id a spreadsheet has rounded, so that several may be read as one",
@@ -117,8 +118,13 @@ def _told_apart(rows: pl.DataFrame) -> pl.DataFrame:
     one_each = (slots > 1) & (slots == pl.len()) & (pl.col("buyer").n_unique() == pl.len())
     rows = rows.with_columns(is_joined=(one_each & pl.col("is_slot_in_doubt").all()).over(*auction, "is_impression"))
     rows = rows.with_columns(slot=pl.when(~pl.col("is_joined")).then("slot")).with_columns(slots=slots.over(auction))
+    # An auction of several positions logs each buyer once, with the place that it got, or 0, and what it was charged.
+    is_placed = (pl.col("slot").cast(pl.UInt8, strict=False) > 0).eq_missing(pl.col("cost").fill_null(0) > 0).all()
+    has_places = is_placed & (slots > 2) & (pl.col("slot") == "0").any() & (pl.col("buyer").n_unique() == pl.len())
+    places = "each buyer has one row, so the slots seem to be positions in one auction, and the costs buyers' charges"
     return rows.with_columns(
-        slot=pl.when(pl.col("slots") > 1).then("slot").otherwise(pl.col("slot").max().over(auction))
+        fault=pl.coalesce("fault", fault(has_places.over(auction), Reason.UNSUPPORTED, places)),
+        slot=pl.when(pl.col("slots") > 1).then("slot").otherwise(pl.col("slot").max().over(auction)),
     )
 
 
@@ -138,7 +144,8 @@ def _gathered(rows: pl.DataFrame) -> pl.DataFrame:
         pl.col("position", "line", "fault").filter(is_bad).first().name.prefix("bad_"),
         cost=pl.col("open_cost").max().fill_null(pl.col("cost").max()),
         two_costs=pl.any_horizontal(amount.max() != amount.min() for amount in amounts),
-        far_apart=pl.col("ts").max() - pl.col("ts").min() > _HOUR_MS,
+        far_apart=(span := pl.col("ts").max() - pl.col("ts").min()) > _HOUR_MS,
+        bids_again=span.is_between(60_000, _HOUR_MS) & (pl.col("buyer").n_unique() < pl.len()),
     )
     several = auctions["terms"].list.len() > 1
     merged = pl.DataFrame(map(_merged, auctions["terms"].filter(several).to_list()), _MERGED, orient="row")

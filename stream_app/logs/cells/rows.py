@@ -21,20 +21,22 @@ from stream_app.logs.headers import EXTRA, FILLED_IN, OF_AN_AUCTION
 from stream_app.logs.source import LogFile
 from stream_app.logs.tables import AMOUNT_FIELDS
 from stream_app.market.money import MAX_AMOUNT
+from stream_app.wire.input.amounts import CENTS_NOTE, WITHOUT_CENTS
 from stream_app.wire.input.fields import read_list, shown
 from stream_app.wire.input.limits import MAX_RECORD_BYTES
 from stream_app.wire.input.records.envelopes import parse_json
 from stream_app.wire.input.records.lookup import NULLS, Found, mapped, mapped_name
 from stream_app.wire.input.records.names import LAST_RESORT, meaning
-from stream_app.wire.input.records.signals import NO_SALE, is_signal_key, signal_of
+from stream_app.wire.input.records.signals import NO_SALE, Signal, is_signal_key, signal_of
 from stream_app.wire.input.records.terms import one_currency, pricing_in
 
 # A row's other cells as members of JSON objects: of its bid, of its auction, and of whichever of those it stands for.
-EXTRA_SCHEMA = dict.fromkeys(("of_bid", "of_auction", "of_either", "of_deal"), pl.String)
+EXTRA_SCHEMA = dict.fromkeys(("of_bid", "of_auction", "of_either", "of_deal", "outcome"), pl.String)
 _OPTIONAL = {*FIELDS, "offer", "cleared_buyer", "cleared_price"}
 _CLOCK = r"^(2[0-9]{3}-[0-9]{2}-[0-9]{2}T[0-9]{2}:[0-9]{2}:[0-5][0-9](?:\.[0-9]{1,9})?)"
 _IPINYOU_TIME = r"^(20[0-9]{2})([0-9]{2})([0-9]{2})([0-9]{2})([0-9]{2})([0-9]{2})([0-9]{3})$"
 _SERIAL_ZERO = datetime(1899, 12, 30)
+_MASK = r"^(?:X{4,80}|x{5,80}|[*#]{3,80}|\W?(?i:redacted|masked|hidden)\W?)$"
 _APART = "\0"
 
 
@@ -52,6 +54,9 @@ def read_rows(cells: pl.DataFrame, headers: Mapping[str, str], notation: Notatio
         *_read_cells(cells["bids"], lambda cell: (_listed_bids(cell, file), None)),
         is_impression=says_impression(headers) & notation.has_impressions,
     )
+    if any(mapped_name(field, headers[field]).per_unit == 100 for field in headers.keys() & AMOUNT_FIELDS):
+        for currency in set(cells["currency_value"].unique()) & {*WITHOUT_CENTS}:
+            file.warn(CENTS_NOTE.format(currency))
     bids = _top_two() if "top_bid" in headers else _one_bid() if "price" in headers else pl.col("bids_value")
     is_one_bid = bids.is_not_null() & ("price" in headers)
     cleared = pl.format('"cleared":{{{},{}}}', as_member("buyer", "cleared_buyer"), _amount("price", "cleared_price"))
@@ -68,6 +73,11 @@ def read_rows(cells: pl.DataFrame, headers: Mapping[str, str], notation: Notatio
     faults = [
         fault(pl.col("damage").is_not_null(), Reason.INVALID_ROW, pl.col("damage")),
         missing("id"),
+        fault(
+            pl.col("id").str.contains(_MASK),
+            Reason.INVALID_FIELD,
+            "id is '" + pl.col("id") + "', a mask that tells no auctions apart",
+        ),
         missing("seller"),
         missing("bids", pl.col("is_impression") | bool(headers.keys() & {"bids", "price", "top_bid", "cleared_buyer"})),
         *(pl.col(f"{field}_fault") for field in ("ts", "cost", "reserve", "top_bid", "second_bid", "bids")),
@@ -75,7 +85,8 @@ def read_rows(cells: pl.DataFrame, headers: Mapping[str, str], notation: Notatio
         *(pl.col(f"{field}_fault") for field in ("pricing", "currency")),
     ]
     return cells.with_columns(
-        **{field: pl.col(f"{field}_value") for field in ("ts", "cost", "reserve")},
+        **{field: pl.col(f"{field}_value") for field in ("ts", "reserve")},
+        cost=pl.when(~(is_one_bid & _has_own_floor())).then("cost_value"),
         twice=pl.col("ts_note").is_not_null(),
         bids=bids,
         terms=terms,
@@ -184,11 +195,16 @@ def _amount(key: str, field: str) -> pl.Expr:
 
 
 def _one_bid() -> pl.Expr:
-    """A row with neither a buyer nor a price stands for no bid. The floor in a deal's row is that deal's."""
+    """A row with neither a buyer nor a price stands for no bid. A deal's row has that deal's floor."""
     no_bid = pl.col("buyer").fill_null("").is_in(NULLS) & pl.col("price").is_null()
-    floor = pl.when(pl.col("of_deal").is_not_null()).then(as_member("floor", "cost_value"))
+    floor = pl.when(pl.col("of_deal").is_not_null() | _has_own_floor()).then(as_member("floor", "cost_value"))
     members = joined(as_member("buyer", "buyer"), _amount("price", "price"), pl.col("of_bid"), floor)
     return pl.when(~no_bid).then("{" + members + "}")
+
+
+def _has_own_floor() -> pl.Expr:
+    """A row that says how its bid fared has the floor that this bid had to meet."""
+    return pl.col("outcome").is_not_null() & pl.col("of_deal").is_null()
 
 
 def _top_two() -> pl.Expr:
@@ -230,4 +246,6 @@ def extras(cells: Iterable[tuple[str, object]]) -> list[str | None]:
                 parts["of_either"][key] = value
             if field == "deal":
                 parts["of_deal"][key] = value
+            if signal is Signal.OUTBID:
+                parts["outcome"][key] = value
     return [json.dumps(members)[1:-1] or None for members in parts.values()]

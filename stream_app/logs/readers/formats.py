@@ -13,7 +13,7 @@ from stream_app.logs.readers.text import text_pieces
 from stream_app.logs.readers.workbook import read_workbook
 from stream_app.logs.source import LogFile
 from stream_app.logs.tables import Table
-from stream_app.wire.input.records.envelopes import LOG_LINE
+from stream_app.wire.input.records.envelopes import FRAME, LOG_LINE
 
 _BINARY = {b"PAR1": "parquet", b"PK\x03\x04": "xlsx", b"\xd0\xcf\x11\xe0": "xlsx"}
 _SAMPLE_BYTES = 2**16
@@ -35,7 +35,23 @@ def read_content(file: LogFile) -> Iterator[Content]:
         with file.seekable() as content:
             yield read_parquet(file, content)
     else:
-        yield read_workbook(file) if name == "xlsx" else _read_text(file, stated)
+        is_framed = stated in (None, "jsonl", "json") and FRAME.match(file.head)
+        yield (
+            read_workbook(file)
+            if name == "xlsx"
+            else line_records(_unframed(file))
+            if is_framed
+            else _read_text(file, stated)
+        )
+
+
+def _unframed(file: LogFile) -> Iterator[bytes]:
+    """A schema registry's frame may hold any byte, so a record ends at a brace and a line break."""
+    rest = b""
+    for piece in chain(file.pieces, [b"\n"]):
+        *records, rest = re.split(rb"(?<=\})\r?\n", rest + piece)
+        yield b"".join(record[frame.end() if (frame := FRAME.match(record)) else 0 :] + b"\n" for record in records)
+    yield rest
 
 
 def _read_text(file: LogFile, stated: str | None) -> Content:

@@ -18,7 +18,14 @@ SIGNS = {
     "¥": ["JPY", "CNY"],
     "₹": ["INR"],
 }
-_SIGN = r"US\$|[$€£¥₹]|[A-Z]{3}"
+CURRENCIES = (
+    "usd|eur|gbp|jpy|cny|rmb|inr|aud|cad|chf|sek|nok|dkk|pln|czk|huf|ron|rub|try|brl|mxn|ars|clp|cop|krw|hkd|sgd|twd|"
+    "thb|idr|myr|php|vnd|nzd|zar|aed|sar|ils|uah"
+)
+WITHOUT_CENTS = ("JPY", "KRW", "VND", "CLP", "ISK", "PYG", "UGX", "XAF", "XOF")
+CENTS_NOTE = "amounts in cents are divided by 100, though {} has no cents"
+# Any three capitals that touch the digits could be base64, as "AYA1" is.
+_SIGN = rf"US\$|[$€£¥₹]|{CURRENCIES.upper()}|(?<![0-9.,])[A-Z]{{3}}(?![0-9.,+])"
 _SIGNED = re.compile(rf"(?:({_SIGN})\s*([0-9.,+-].*)|(.*[0-9.,])\s*({_SIGN}))$")
 _FULL_WIDTH = {ord(char) + 0xFEE0: char for char in "0123456789.,$"}  # as East Asian keyboards type them
 _GAP = r" \u00a0\u202f\u2009'\u2019"

@@ -46,7 +46,8 @@ from stream_app.wire.input.fields import (
     required,
     shown,
 )
-from stream_app.wire.input.records.signals import Signal, signals_in, words_in
+from stream_app.wire.input.records.names import words_in
+from stream_app.wire.input.records.signals import Signal, signals_in
 from stream_app.wire.input.times import YEAR_9000_MS, implausible, read_time, why_implausible
 
 _FURTHEST_MS = 5 * 366 * DAY_MS  # from a contract order's `ts` to its date; beyond that it is taken for a typing error

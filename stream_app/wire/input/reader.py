@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from datetime import datetime
+from itertools import islice
+from typing import Literal
 
 import msgspec
 
@@ -11,8 +13,9 @@ from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.support.memo import memoized
 from stream_app.wire.input.auction import Auction, Event
 from stream_app.wire.input.exchanges.openrtb import is_openrtb, read_openrtb
-from stream_app.wire.input.exchanges.prebid import is_prebid, read_prebid
-from stream_app.wire.input.fields import Document, check_slot_count, checked_seq_in
+from stream_app.wire.input.exchanges.openrtb_bids import REQUEST_KEYS
+from stream_app.wire.input.exchanges.prebid import events_in, is_prebid, read_prebid
+from stream_app.wire.input.fields import Document, check_slot_count, checked_seq_in, shown
 from stream_app.wire.input.limits import ALWAYS_WITHIN_LIMITS_BYTES, check_size
 from stream_app.wire.input.orders import ORDER_TYPES, read_order
 from stream_app.wire.input.records.envelopes import WRAPPERS, Layers, opened, parse_json, parse_loosely
@@ -25,6 +28,7 @@ from stream_app.wire.input.records.signals import Signal, require_sale
 from stream_app.wire.input.times import epoch_ms
 
 _MAX_REJECTIONS = 10  # each one carries the whole record
+_LAYOUT = ("bids", "buyer", "price", "top_bid", "cleared_buyer")
 _NOT_PLAIN = (msgspec.MsgspecError, ValueError, RecursionError, Rejection)
 _READERS: dict[str | None, Callable[[Layers, Reading], Sequence[Event | Rejection]]] = {
     "prebid": read_prebid,
@@ -39,26 +43,32 @@ class Reader:
         self.context = context
         self.other_keys = OtherKeys(context)
 
-    def read(self, value: bytes | None, received: int, traces: bool = False) -> Auction | Reading:
+    def read(
+        self, value: bytes | None, received: int, traces: bool = False, declared: str | None = None
+    ) -> Auction | Reading:
         """An `Auction` where the record is one as it stands. A record that has no time of its own gets `received`."""
-        parsed: tuple[object, Layers] | None = None
         with suppress(*_NOT_PLAIN):
             if len(value or b"") > ALWAYS_WITHIN_LIMITS_BYTES:
                 check_size(value or b"")
-            parsed = _parse(value or b""), ()
-            if not traces and self.other_keys.holds_for(parsed[0]):
-                auction = msgspec.convert(parsed[0], Auction)
+            if not (traces or declared) and self.other_keys.holds_for(document := _parse(value or b"")):
+                auction = msgspec.convert(document, Auction)
                 if isinstance(auction.ts, datetime):
                     auction.ts = epoch_ms(auction.ts, self.context.zone)
-                return auction
-        reading = Reading(self.context, received, sources={} if traces else None)
+                if auction.ts:
+                    return auction
+        reading = Reading(self.context, received, sources={} if traces else None, declared=declared)
         try:
-            self._read_all(list(opened(*(parsed or parse_loosely(value)), self.kind_of)), reading)
-            if parsed is None and (reading.left_out or any(isinstance(part, Rejection) for part in reading.parts)):
+            self._read_all(list(opened(*parse_loosely(value), self.kind_of)), reading)
+            if reading.left_out or any(isinstance(part, Rejection) for part in reading.parts):
                 _require_utf8(value)
         except Rejection as rejection:
             return Reading(self.context, received, [rejection.with_traceback(None)], sources=reading.sources)
         return reading
+
+    def read_as(self, kind: Literal["openrtb", "prebid"], value: bytes | None, received: int) -> Reading:
+        """For a source that declares its format. A record of any other kind is rejected, an order too."""
+        reading = self.read(value, received, declared=kind)
+        return reading if isinstance(reading, Reading) else Reading(self.context, received, [reading])
 
     def records_in(self, value: bytes) -> Iterator[tuple[str | None, Layers]]:
         """Each with its kind."""
@@ -76,6 +86,10 @@ class Reader:
         ranks, keys = _ranks_of(tuple(document)), folded(document)
         if ranks.get("bids") == OWN and "bids" not in document:
             return "flat"
+        # A mapping beats detection: with one, only the whole shape of an exchange's record makes it that.
+        mapped = [path for field, path in self.context.paths.items() if field in _LAYOUT and path]
+        is_mapped = bool(mapped) and (not _is_whole_exchange(keys) or self._fits(document, mapped))
+        keys = {} if is_mapped else keys
         has_bids = "bids" in ranks or "top_bid" in ranks or is_openrtb(keys) or is_prebid(keys)
         if isinstance(kind := document.get("type"), str) and kind in ORDER_TYPES and not has_bids:
             return "order"
@@ -91,6 +105,10 @@ class Reader:
             return "impression"
         return "row" if "price" in ranks or at_path(document, self.context.paths.get("price") or "price") else None
 
+    def _fits(self, document: Document, paths: list[str]) -> bool:
+        holders = [document, *(at_path(document[key], "0") for key in document if _is_bids(key))]
+        return any(at_path(holder, path.rpartition("[].")[2]) is not None for holder in holders for path in paths)
+
     def _read_all(self, records: list[Layers], reading: Reading) -> None:
         check_slot_count(len(records), "the list of records")
         for layers in records:
@@ -98,6 +116,9 @@ class Reader:
             try:
                 self._read_one(layers, reading, is_alone=len(records) == 1)
             except Rejection as rejection:
+                if rejection.reason is Reason.MISSING_FIELD and self.kind_of(layers[0]) in (None, "row"):
+                    for _, name in islice(events_in(layers), 1):  # it may be no auction at all
+                        rejection.message += f" in this {quoted(name)} record"
                 reading.parts.append(rejection.with_traceback(None))
                 del reading.left_out[left_out:]
             seqs = (checked_seq_in(layer.get("revshare")) for layer in layers)
@@ -118,6 +139,9 @@ class Reader:
 
     def _read_one(self, layers: Layers, reading: Reading, is_alone: bool) -> None:
         record, kind = layers[0], self.kind_of(layers[0])
+        if reading.declared not in (None, kind):
+            said = "".join(f"; its {shown(key)} is {quoted(name)}" for key, name in islice(events_in(layers), 1))
+            raise Rejection(Reason.UNSUPPORTED, f"the record is not in the source's format, {reading.declared}{said}")
         if kind == "order":
             for envelope in layers[1:]:  # its own type may well say "reversal"
                 require_sale(envelope, heeded=(Signal.WITHDRAWN,))
@@ -139,6 +163,11 @@ def _require_utf8(value: bytes | None) -> None:
         (value or b"").decode()
     except UnicodeDecodeError:
         parse_json(value)
+
+
+def _is_whole_exchange(keys: Document) -> bool:
+    impressions = (keys.get("imp"), *(at_path(keys.get(key), "imp") for key in REQUEST_KEYS))
+    return is_prebid(keys) or any(isinstance(each, list) for each in impressions)
 
 
 def _is_bids(key: str) -> bool:

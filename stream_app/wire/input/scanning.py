@@ -92,7 +92,7 @@ def scan_utc_time(data: Bytes, at: int, end: int) -> tuple[int, int]:
         return UNUSUAL, 0
     first, following = _days_before(year, month), _days_before(year, month + 1)
     seconds = (((first + day - 1) * 24 + hour) * 60 + minute) * 60 + second
-    return (at + 1 if 1 <= day <= following - first else UNUSUAL), seconds * 1000 + millisecond
+    return (at + 1 if 1 <= day <= following - first and seconds else UNUSUAL), seconds * 1000 + millisecond
 
 
 @inlined

@@ -16,6 +16,7 @@ _MILLISECOND = timedelta(milliseconds=1)
 YEAR_2000_SECONDS = 946_684_800
 YEAR_2100_SECONDS = 4_102_444_800
 YEAR_9000_MS = 221_845_392_000_000
+_DAYS = range(10_957, 36_526)  # since 1970, as Debezium and Avro count a date; above these lie a spreadsheet's
 _DIGITS = re.compile(r"-?[0-9]{1,40}(\.[0-9]*)?")
 _PER_SECOND = (1, 10**6, 10**9)  # the other units that an epoch is counted in
 
@@ -53,6 +54,12 @@ def read_time(
     if isinstance(number, bool) or not isinstance(number, int | float) or not 0 <= number < math.inf:
         message = f"{field} should be an ISO 8601 time or epoch milliseconds, from 1970 on, not {quoted(value)}"
         raise Rejection(Reason.INVALID_TIME, message + ", which is before 1970" * (type(number) is int))
+    if number == 0 and (value not in (0, "0") or field != "ts"):
+        raise Rejection(
+            Reason.INVALID_TIME, f"{field} is {quoted(value)}, which is what a time that was never set shows"
+        )
+    if in_any_unit and field.lower().endswith("date") and type(number) is int and number in _DAYS:
+        return epoch_ms(datetime(1970, 1, 1) + timedelta(number), zone)
     if in_any_unit and 10**13 < number < 10**17 and (compact := written_time(str(number), "dmy", zone)) is not None:
         return compact  # as 20260105100000
     for per_second in _PER_SECOND if in_any_unit else ():

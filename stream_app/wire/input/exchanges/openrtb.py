@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 
 from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.market.floors_file import WILDCARD
-from stream_app.wire.input.auction import Auction, Pricing
+from stream_app.wire.input.auction import Auction, Bid, Pricing
 from stream_app.wire.input.exchanges.openrtb_bids import (
     DEFAULT_CURRENCY,
+    MEDIA,
     REQUEST_KEYS,
     RESPONSE_KEYS,
     TERMS_FOR_BIDS,
@@ -17,8 +18,8 @@ from stream_app.wire.input.exchanges.openrtb_bids import (
     bids_in,
     why_barred,
 )
-from stream_app.wire.input.exchanges.our_floors import our_floors
-from stream_app.wire.input.exchanges.shared import each_slot, publisher_in, stated_terms, time_in
+from stream_app.wire.input.exchanges.our_floors import OUTSTREAM, our_floors
+from stream_app.wire.input.exchanges.shared import each_slot, in_one_currency, publisher_in, stated_terms, time_in
 from stream_app.wire.input.fields import (
     Document,
     check_bid_count,
@@ -34,7 +35,15 @@ from stream_app.wire.input.records.bid_lists import counting
 from stream_app.wire.input.records.lookup import Fields, at_path, folded, mapped, named, unquoted
 from stream_app.wire.input.records.reading import LeftOut, Reading
 from stream_app.wire.input.records.signals import read_pricing, require_sale, truth_of
-from stream_app.wire.input.records.terms import Contender, Currencies, amount_in, clear, multiply, one_currency
+from stream_app.wire.input.records.terms import (
+    Contender,
+    Currencies,
+    amount_in,
+    clear,
+    cleared_in,
+    multiply,
+    one_currency,
+)
 
 _OUR_TERMS = ("cost", "reserve", "segment", "arm", "offer", "cleared")
 _SOURCES = {"id": "request.id:imp.id", "bids": "seatbid.bid", "bid buyer": "seat", "currency": "cur, bidfloorcur"}
@@ -78,6 +87,9 @@ def read_openrtb(layers: Sequence[Document], reading: Reading) -> list[Auction |
         for _ in bids.pop(stray):
             reading.leave_out(LeftOut.OTHER_REQUEST, f"a bid's impid is {quoted(stray)}, which is not in the request")
     reading.trace(_SOURCES.items())
+    beside = named({name: layers[0][name] for name in ("cleared", "offer") if name in layers[0]})
+    if len(listed) > 1 and (cleared_in(beside) or ("offer" in beside and beside["offer"].is_amount())):
+        raise Rejection(Reason.UNSUPPORTED, "cleared and offer fit no one imp; state them in each one's ext.revshare")
     if any(seated.group for own in bids.values() for seated in own):
         _drop_losing_groups(exchange, impressions, bids, reading)
 
@@ -170,22 +182,77 @@ def _read_auction(
     exchange: _Exchange, name: str, impression: Document, bids: list[Seated], reading: Reading
 ) -> tuple[Auction, Contender | None]:
     check_bid_count(len(bids), "seatbid.bid")
-    contenders = _allowed_contenders(exchange.request, impression, bids, reading)
+    winner = _stated_winner(exchange, bids)
+    # Prebid Server answers only with the bids that it let through.
+    contenders = (
+        counting([each.entry for each in bids], "", reading)
+        if winner
+        else _allowed_contenders(exchange.request, impression, bids, reading)
+    )
     _refuse_pod(impression, contenders)
     id = read_text(f"{exchange.request_id}:{name}", "request.id with imp.id")
     auction, currencies = Auction(id, exchange.seller, exchange.ts, [], pricing=exchange.pricing), Currencies()
     floor = amount_in(named(impression), "cost", currencies) or 0.0
     floor_currency = one_currency(currencies) or read_currency(impression.get("bidfloorcur") or None, "bidfloorcur")
     is_ours = _note_our_terms(auction, floor, exchange, impression, currencies, reading)
-    currency = _one_currency(exchange, floor, floor_currency, contenders)
-    auction.currency = one_currency([*currencies, *([("cur", currency)] if currency else [])])
-    if (top := clear(auction, contenders, reading)) and top.floor is not None:
-        if is_ours:
-            auction.reserve = max(auction.reserve or 0, top.floor)
-        else:
-            auction.cost = top.floor
+    if winner and (top := winner.entry.contender) and not auction.cleared:
+        _settle_as_stated(
+            auction,
+            top,
+            folded(winner.bid.get("ext")),
+            floor and (floor_currency or DEFAULT_CURRENCY),
+            is_ours,
+            reading,
+        )
+        auction.currency = one_currency([*currencies, *top.currencies])
+        auction.bids = [Bid(each.buyer, each.price) for each in contenders if each.currencies[0][1] == auction.currency]
+    else:
+        currency = _one_currency(exchange, floor, floor_currency, contenders)
+        auction.currency = one_currency([*currencies, *([("cur", currency)] if currency else [])])
+        if (top := clear(auction, contenders, reading)) and top.floor is not None:
+            if is_ours:
+                auction.reserve = max(auction.reserve or 0, top.floor)
+            else:
+                auction.cost = top.floor
     multiply(auction, impression.get("qty") or folded(impression.get("ext")).get("qty"), "qty.multiplier")
     return auction, top
+
+
+def _stated_winner(exchange: _Exchange, bids: list[Seated]) -> Seated | None:
+    """Prebid Server marks it with `hb_bidder`, if asked for targeting. If not, it is the top bid of its answer."""
+    record, standing = folded(exchange.layers[0]), [each for each in bids if each.entry.contender]
+    if "response" not in record:
+        return None
+    marked = [each for each in standing if at_path(each.bid, "ext.prebid.targeting.hb_bidder")]
+    is_servers = str(record.get("type")).startswith("/openrtb2/") or at_path(exchange.request, "ext.prebid.floors")
+    prefers_deals = at_path(exchange.request, "ext.prebid.targeting.preferdeals") is True
+    return max(
+        marked or (standing if is_servers and exchange.pricing != "second" else ()),
+        key=lambda each: (
+            prefers_deals and bool(each.bid.get("dealid")),
+            each.entry.contender and each.entry.contender.price,
+        ),
+        default=None,
+    )
+
+
+def _settle_as_stated(
+    auction: Auction, winner: Contender, ext: Document, floor_currency: object, is_ours: bool, reading: Reading
+) -> None:
+    if floor_currency and floor_currency != (currency := winner.currencies[0][1]):
+        winner.floor = auction.cost
+        if ext.get("origbidcur") == floor_currency and type(ext.get("origbidcpm")) in (int, float):
+            winner.currencies.append(("bidfloorcur", str(floor_currency)))
+            in_one_currency(winner, floor_currency, ext["origbidcpm"], is_ours)
+            auction.cost = winner.floor
+        else:
+            reading.note(
+                f"a floor in {floor_currency} does not fit the winner's {currency}, so the contract's cost applies"
+            )
+            auction.cost = auction.reserve = None
+    if auction.cost and not is_ours:  # the seller's own server let the winner through, so its cost is no higher
+        auction.cost = min(auction.cost, winner.price)
+    auction.cleared = Bid(winner.buyer, winner.price)
 
 
 def _allowed_contenders(
@@ -223,7 +290,7 @@ def _note_our_terms(
         stated = named({name: record[name] for name in _OUR_TERMS if name in record})
     marked = {name: marked[name] for name in _OUR_TERMS if name in marked}
     stated |= marked | mapped([impression, *exchange.layers, request], reading.context.paths)
-    is_from_file = _note_floors_file(auction, request, impression)
+    is_from_file = _note_floors_file(auction, floor, request, impression)
     stated_terms(auction, stated, currencies, reading)
     is_ours = is_from_file or "arm" in marked or auction.cost not in (None, floor) or auction.reserve == floor > 0
     if is_ours and auction.reserve is None and (floor or auction.cost is None):
@@ -236,7 +303,7 @@ def _note_our_terms(
     return is_ours
 
 
-def _note_floors_file(auction: Auction, request: Document, impression: Document) -> bool:
+def _note_floors_file(auction: Auction, floor: float, request: Document, impression: Document) -> bool:
     """Prebid Server keeps the model group that it drew in the request."""
     if "ext" not in request or not (floors := folded(at_path(request, "ext.prebid.floors"))):
         return False
@@ -244,7 +311,10 @@ def _note_floors_file(auction: Auction, request: Document, impression: Document)
     groups = data.get("modelgroups")
     group = folded(groups[0]) if isinstance(groups, list) and len(groups) == 1 else {}
     provider = data.get("floorprovider") or floors.get("floorprovider")
-    if floors.get("skipped") is True or not (ours := our_floors(provider, group.get("modelversion"), False)):
+    # A floor that stands where ours were skipped is the seller's own.
+    if not (ours := our_floors(provider, group.get("modelversion"), floors.get("skipped"))) or (
+        floor and floors.get("skipped") is True
+    ):
         return False
     fields = at_path(group, "schema.fields")
     matched = dict.fromkeys(map(label_of, fields[:8])) if isinstance(fields, list) else {}
@@ -257,10 +327,12 @@ def _note_floors_file(auction: Auction, request: Document, impression: Document)
 
 
 def _value_of(name: str, request: Document, impression: Document) -> object:
-    media = [kind for kind in ("banner", "video", "audio", "native") if impression.get(kind) is not None]
+    media = [kind for kind in MEDIA if impression.get(kind) is not None]
     if name == "mediaType":
-        is_outstream = media == ["video"] and at_path(impression, "video.placement") != 1
-        return WILDCARD if len(media) != 1 else "video-outstream" if is_outstream else media[0]
+        is_outstream = media == ["video"] and 1 not in (
+            at_path(impression, f"video.{key}") for key in ("placement", "plcmt")
+        )
+        return WILDCARD if len(media) != 1 else OUTSTREAM if is_outstream else media[0]
     if name == "size":
         terms = folded(impression.get("banner") or impression.get("video"))
         sizes = terms["format"] if isinstance(terms.get("format"), list) and terms["format"] else [terms]

@@ -19,7 +19,7 @@ from stream_app.wire.input.fields import (
     shown,
 )
 from stream_app.wire.input.records.bid_lists import Entry, read_entry
-from stream_app.wire.input.records.lookup import folded, named, unquoted
+from stream_app.wire.input.records.lookup import at_path, folded, named, unquoted
 from stream_app.wire.input.records.names import BIDDER_NAMES, plain
 from stream_app.wire.input.records.reading import LeftOut, Reading
 from stream_app.wire.input.records.terms import Contender, Currencies, Deal, amount_in, deal_rule, one_currency
@@ -30,8 +30,8 @@ RESPONSE_KEYS = {"response", "responses", "bidresponse", "bidresponses", "resp",
 _NO_BIDDERS_NAME = re.compile(r"[0-9]+|(default|seat|none|unknown)[\W_]*[0-9]*", re.IGNORECASE)
 # A list of the request's, and the key of a bid that it bars.
 _BARS = (("badv", "adomain"), ("bcat", "cat"), ("bapp", "bundle"))
-TERMS_FOR_BIDS = frozenset(("bseat", "wseat", *dict(_BARS), "pmp", "video", "audio"))
-_MEDIA = ("banner", "video", "audio", "native")
+MEDIA = ("banner", "video", "audio", "native")  # in the order of `mtype`
+TERMS_FOR_BIDS = frozenset(("bseat", "wseat", *dict(_BARS), "acat", "pmp", *MEDIA))
 
 
 class Seated(NamedTuple):
@@ -136,7 +136,10 @@ def why_barred(seated: Seated, request: Document, impression: Document) -> str |
     for bar, key in _BARS:
         if bar in request and (barred := _common(bid.get(key), request[bar])):
             return f"its {key} {quoted(barred)} is in request.{bar}"
-    media = [folded(impression[kind]) for kind in _MEDIA if kind in impression] if "attr" in bid else []
+    for category in _listed(bid.get("cat")) if request.get("acat") else ():
+        if not _common(category, request["acat"]):
+            return f"its cat {quoted(category)} is not in request.acat"
+    media = [folded(impression[kind]) for kind in MEDIA if kind in impression] if "attr" in bid else []
     if media and all(_common(bid["attr"], each.get("battr")) for each in media):
         return "its attr is in the impression's battr"
     if not (deal_id := label_of(bid.get("dealid"))):
@@ -172,14 +175,21 @@ def _deal_of(bid: Document, impression: Document) -> Document | None:
 
 
 def apply_terms(contender: Contender, bid: Document, impression: Document) -> None:
-    """Gives the contender its deal, or the floor for its length."""
+    """Gives the contender its deal, or the floor for its length or its format."""
+    kinds = [kind for kind in MEDIA if impression.get(kind)]
+    stated = dict(zip("1234", MEDIA, strict=True)).get(label_of(bid.get("mtype"))) or at_path(bid, "ext.prebid.type")
+    kind = str(stated or (kinds[0] if len(kinds) == 1 else ""))
+    player = folded(impression.get(kind) if kind else impression.get("video") or impression.get("audio"))
+    contender.floor = by_length = _floor_for_length(player, bid)
     if (deal := _deal_of(bid, impression)) is None:
-        media = folded(impression.get("video") or impression.get("audio"))
-        contender.floor = _floor_for_length(media, bid) if media else None
+        if by_length is None and kind and (own := named(folded(player.get("ext")), f"{kind}.ext.")):
+            contender.floor = amount_in(own, "cost", stated_in := Currencies())
+            one_currency([*contender.currencies, *stated_in])
         return
     fields, path = named(deal, "deal."), f"the deal {quoted(deal['id'])}"
     floor = _floor_for_length(deal, bid)
     floor = amount_in(fields, "cost", Currencies()) if floor is None else floor
+    floor = by_length if floor is None else floor
     floor_currency = read_currency(deal.get("bidfloorcur") or None, "deal.bidfloorcur") or DEFAULT_CURRENCY
     if floor and floor_currency != (currency := contender.currencies[0][1]):
         message = f"the bidfloorcur of {path} is {floor_currency}, but its bid is in {currency}"

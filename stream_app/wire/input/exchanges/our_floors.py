@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 from stream_app.market.floors_file import DELIMITER, WILDCARD, Provider
 from stream_app.market.outcomes.floors import ARMS
+from stream_app.market.quotes import PAUSED
 from stream_app.wire.input.fields import label_of
+
+OUTSTREAM = "video-outstream"
 
 
 class OurFloors(NamedTuple):
@@ -19,6 +22,8 @@ class OurFloors(NamedTuple):
         """
         fields = tuple(matched) if self.provider.fields is None else self.provider.fields
         parts = label_of(rule).split(DELIMITER)
+        if "mediaType" in fields and value_of("mediaType") == "video":  # see the floors file's twin rules
+            parts = ["video" if part == OUTSTREAM else part for part in parts]
         has_rule = any(part not in ("", WILDCARD) for part in parts)
         if not fields:
             return label_of(rule) if has_rule and self.provider.fields is None else None
@@ -34,6 +39,6 @@ class OurFloors(NamedTuple):
 
 
 def our_floors(provider: object, model_version: object, is_skipped: object) -> OurFloors | None:
-    arm = str(model_version) if model_version in ARMS else None
+    arm = str(model_version) if model_version in (*ARMS, PAUSED) else None
     ours = Provider.named(provider) if provider else Provider() if arm else None
     return None if ours is None else OurFloors(None if is_skipped is True else arm, ours)

@@ -1,4 +1,4 @@
-"""Prebid.js's `auctionEnd` event, as one first-price auction for each ad unit."""
+"""Prebid.js's events: `auctionEnd` as one first-price auction for each ad unit, and a bid shown as an impression."""
 
 import math
 from collections import defaultdict
@@ -6,20 +6,31 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from stream_app.engine.rejections import Reason, Rejection, quoted
-from stream_app.market.floors_file import WILDCARD
-from stream_app.wire.input.auction import Auction
-from stream_app.wire.input.exchanges.our_floors import our_floors
-from stream_app.wire.input.exchanges.shared import each_slot, publisher_in, stated_terms, time_in
-from stream_app.wire.input.fields import Document, check_slot_count, label_of, read_list, read_text, shown
+from stream_app.market.floors_file import WILDCARD, Provider
+from stream_app.market.outcomes.floors import ARMS, HOLDOUT
+from stream_app.wire.input.auction import Auction, Bid, Event, Impression
+from stream_app.wire.input.exchanges.our_floors import OurFloors, our_floors
+from stream_app.wire.input.exchanges.shared import each_slot, in_one_currency, publisher_in, stated_terms, time_in
+from stream_app.wire.input.fields import (
+    Document,
+    check_slot_count,
+    label_of,
+    read_list,
+    read_object,
+    read_text,
+    required,
+    shown,
+)
 from stream_app.wire.input.records.bid_lists import Entry, counting, read_entries
 from stream_app.wire.input.records.lookup import Fields, at_path, folded, mapped, named, unquoted
-from stream_app.wire.input.records.names import plain
+from stream_app.wire.input.records.names import plain, words_in
 from stream_app.wire.input.records.reading import LeftOut, Reading
-from stream_app.wire.input.records.signals import words_in
-from stream_app.wire.input.records.terms import Contender, Currencies, amount_in, clear, one_currency
+from stream_app.wire.input.records.terms import Contender, Currencies, amount_in, one_currency
 
 _LISTS = ("bidsreceived", "bidderrequests", "adunitcodes", "nobids")
 _EVENT_KEYS = ("eventtype", "event", "type", "eventname", "auctionstatus")
+_SHOWN = ("bidWon", "adRenderSucceeded")
+_DOMAINS = ("ortb2.site.domain", "refererInfo.domain", "ortb2.site.publisher.domain")
 _SIZES = {"banner": "sizes", "video": "playerSize", "native": "image.sizes"}
 _SOURCES = {"id": "auctionId:adUnitCode", "bids": "bidsReceived, bidsRejected", "pricing": "always first"}
 _FROM_OUR_FLOORS = {
@@ -34,19 +45,36 @@ class _Slot:
     requests: list[Document] = field(default_factory=list)  # the ad unit, and what each bidder was asked for it
     received: list[tuple[Entry, Document]] = field(default_factory=list)
     rejected: list[tuple[Entry, Document]] = field(default_factory=list)
+    winners: list[tuple[Entry, Document]] = field(default_factory=list)  # as the page asked Prebid.js for them
 
     def first(self, path: str) -> object:
         return next((value for each in self.requests if (value := at_path(each, path)) is not None), None)
 
 
 def is_prebid(keys: Document) -> bool:
-    return "auctionid" in keys and any(isinstance(keys.get(key), list) for key in _LISTS)
+    if "auctionid" in keys and any(isinstance(keys.get(key), list) for key in _LISTS):
+        return True
+    is_shown = any(keys.get(key) in _SHOWN for key in _EVENT_KEYS)
+    return is_shown and ("args" in keys or ("eventtype" in keys and not keys.keys().isdisjoint(("bid", "adunitcode"))))
 
 
-def read_prebid(layers: Sequence[Document], reading: Reading) -> list[Auction | Rejection]:
-    event = folded(layers[0])
-    _require_end(layers)
-    chosen = mapped(layers, reading.context.paths)
+def events_in(layers: Sequence[Document]) -> Iterator[tuple[str, str]]:
+    """What a record and its envelopes call themselves, each with its key."""
+    return (
+        (key, name)
+        for layer in layers
+        for key, name in layer.items()
+        if plain(key) in _EVENT_KEYS and isinstance(name, str)
+    )
+
+
+def read_prebid(layers: Sequence[Document], reading: Reading) -> Sequence[Event | Rejection]:
+    event, chosen = folded(layers[0]), mapped(layers, reading.context.paths)
+    for key, name in events_in(layers):
+        if name in _SHOWN:
+            return [_read_impression(name, layers, chosen, reading)]
+        if words_in(name).replace(" ", "") in ("auctioninit", "inprogress", "started"):  # it would use up the ids
+            raise Rejection(Reason.UNSUPPORTED, f"{shown(key)} is {quoted(name)}; only an auctionEnd event is a sale")
     auction_id = chosen["id"].text() if "id" in chosen else read_text(event["auctionid"], "auctionId")
     seller, ts = _seller_in(layers, chosen, reading), time_in(layers, (), chosen, reading)
     slots = _slots_in(event, reading)
@@ -62,12 +90,18 @@ def read_prebid(layers: Sequence[Document], reading: Reading) -> list[Auction | 
     return each_slot(slots, read, "ad unit", reading)
 
 
-def _require_end(layers: Sequence[Document]) -> None:
-    """`auctionInit` has the same shape, and would use up the ids before the bids are in."""
-    said = [(key, layer[key]) for layer in layers for key in layer if plain(key) in _EVENT_KEYS]
-    for key, value in said:
-        if words_in(value).replace(" ", "") in ("auctioninit", "inprogress", "started"):
-            raise Rejection(Reason.UNSUPPORTED, f"{shown(key)} is {quoted(value)}; only an auctionEnd event is a sale")
+def _read_impression(name: str, layers: Sequence[Document], chosen: Fields, reading: Reading) -> Impression:
+    args = read_object(unquoted(layers[0].get("args", layers[0]), "args"), "args")
+    bid = folded(args.get("bid") if isinstance(args.get("bid"), dict) else args)
+    try:
+        # A bid from the cache is shown after a later auction than its own.
+        auction_id = bid.get("latesttargetedauctionid") or required(bid, "auctionid")
+        id = f"{read_text(auction_id, 'auctionId')}:{read_text(required(bid, 'adunitcode'), 'adUnitCode')}"
+        seller = _seller_in([args, bid, *layers], chosen, reading)
+    except Rejection as rejection:
+        raise Rejection(rejection.reason, f"{name}: {rejection.message}") from None
+    ts = time_in([*layers, {"timestamp": bid.get("responsetimestamp")}], [("args.", args)], chosen, reading)
+    return Impression(read_text(id, "auctionId with adUnitCode"), seller, ts, revshare_untimed=reading.is_untimed)
 
 
 def _objects(value: object) -> Iterator[Document]:
@@ -80,16 +114,25 @@ def _seller_in(layers: Sequence[Document], chosen: Fields, reading: Reading) -> 
     if found and not isinstance(found.value, dict):
         reading.trace([("seller", found)])
         return found.text()
+    if publisher := publisher_in(folded(layers[0].get("ortb2")), "ortb2.", reading):
+        return publisher
     requests = [layers[0], *_objects(folded(layers[0]).get("bidderrequests"))]
-    for request in requests:
-        if publisher := publisher_in(folded(request.get("ortb2")), "bidderRequests.ortb2.", reading):
-            return publisher
-    for path in ("ortb2.site.domain", "refererInfo.domain"):
-        for request in requests:
-            if domain := label_of(at_path(request, path)):
-                reading.trace([("seller", f"bidderRequests.{path}")])
-                return domain
-    raise Rejection(Reason.MISSING_FIELD, "seller is missing: no bidder request has ortb2.site.publisher or a domain")
+    ids = {publisher_in(folded(each.get("ortb2")), "bidderRequests.ortb2.", reading) or "" for each in requests} - {""}
+    domains = [(path, name) for path in _DOMAINS for each in requests if (name := label_of(at_path(each, path)))]
+    # A bidder's request may have its own account number instead, and Prebid.js shuffles the requests.
+    if len(ids) > 1 and len(own := ids & {name for _, name in domains}) != 1:
+        names = " and ".join(map(quoted, sorted(ids)[:2]))
+        raise Rejection(
+            Reason.INVALID_FIELD, f"the bidder requests name the publishers {names}; add seller to the event"
+        )
+    if ids:
+        return min(own if len(ids) > 1 else ids)
+    for path, name in domains:
+        reading.trace([("seller", f"bidderRequests.{path}")])
+        return name
+    raise Rejection(
+        Reason.MISSING_FIELD, "seller is missing: the page added none, and no bidder request names the site"
+    )
 
 
 def _slots_in(event: Document, reading: Reading) -> dict[str, _Slot]:
@@ -103,14 +146,14 @@ def _slots_in(event: Document, reading: Reading) -> dict[str, _Slot]:
         # The event may also list the page's ad units that were not in this auction.
         if (code := label_of(own.get("adunitcode") or own.get("code"))) and (not codes or code in slots):
             slots[code].requests.append(request)
-    for key in ("bidsReceived", "bidsRejected"):
+    for key, name in (("bidsReceived", "received"), ("bidsRejected", "rejected"), ("highestCpmBids", "winners")):
         if key == "bidsReceived" and key.lower() not in event:
             raise Rejection(Reason.MISSING_FIELD, f"{key} is missing; an auction that got no bids has an empty list")
         bids = read_list(unquoted(event.get(key.lower()), key) or [], key)
         for entry, bid in zip(read_entries(bids, key, reading), bids, strict=True):
             code = entry.slot or (next(iter(slots)) if len(slots) == 1 else "")
             if code and (not codes or code in slots):
-                (slots[code].received if key == "bidsReceived" else slots[code].rejected).append((entry, folded(bid)))
+                getattr(slots[code], name).append((entry, folded(bid)))
             else:
                 reading.leave_out(LeftOut.OTHER_REQUEST, f"one of {key} is for none of the auction's ad units")
     if not slots:
@@ -122,47 +165,67 @@ def _slots_in(event: Document, reading: Reading) -> dict[str, _Slot]:
 def _fill_in(
     auction: Auction, auction_id: str, code: str, slot: _Slot, layers: Sequence[Document], reading: Reading
 ) -> None:
-    bids = {id(entry.contender): bid for entry, bid in (*slot.received, *slot.rejected)}
+    bids = {id(entry.contender): bid for entry, bid in (*slot.received, *slot.rejected, *slot.winners)}
     accepted = counting([entry for entry, _ in slot.received], auction_id, reading)
-    accepted.sort(
-        key=lambda contender: _response_ms(bids[id(contender)])
-    )  # of equal bids, Prebid.js takes the quickest
+    accepted.sort(key=lambda each: _response_ms(bids[id(each)]))  # of equal bids, Prebid.js takes the quickest
     too_low = _only_too_low(counting([entry for entry, _ in slot.rejected], auction_id, reading), bids, reading)
+    if len(accepted) > 1 and slot.first("mediaTypes.video.context") == "adpod":
+        raise Rejection(
+            Reason.UNSUPPORTED, "video is a pod with room for several ads, and the event does not say which ran"
+        )
+    possible = [each for each in accepted if each.price]  # Prebid.js shows no bid of 0 unless told to
+    if "highestCpmBids" in layers[0]:
+        possible = counting([entry._replace(fields={}) for entry, _ in slot.winners], auction_id, reading)
+    winner = max(possible, key=lambda each: each.price, default=None)
     # Each size has its own floor, and the slot's is that of the bid which came nearest to winning it.
-    top = max(accepted or too_low, key=lambda contender: contender.price, default=None)
-    floor_data = folded(bids[id(top)].get("floordata")) if top else {}
-    currencies = Currencies()
+    top = winner or max(too_low, key=lambda each: each.price, default=None)
+    floor_data, currencies = folded(bids[id(top)].get("floordata")) if top else {}, Currencies()
+    ours = _whose_floors(slot, floor_data, reading)
+    for each in {id(each): each for each in (*accepted, *too_low, *possible)}.values():
+        data = folded(bids[id(each)].get("floordata"))
+        in_one_currency(each, data.get("floorcurrency"), data.get("cpmafteradjustments"), bool(ours))
     floor = (top.deal.floor if top.deal else top.floor) if top else None
-    if floor is None:
+    # What the page says of an empty slot may be adjusted for a bidder, and the contract tells the holdout's exactly.
+    if floor is None and not (ours and ours.arm == ARMS[HOLDOUT] and not top):
         floor = amount_in(named({"floorValue": slot.first("floorData.floorValue")}), "cost", currencies)
-    provider, version, is_skipped = (
-        slot.first(f"floorData.{key}") or floor_data.get(key.lower())
-        for key in ("floorProvider", "modelVersion", "skipped")
-    )
-    if ours := our_floors(provider, version, is_skipped):
+    if ours:
         # Prebid.js says nothing of a floor of 0. Of a slot with no bids it does not tell the floor at all.
-        auction.reserve, auction.arm = floor or (0.0 if top or is_skipped is True else None), ours.arm
+        auction.reserve, auction.arm = (
+            floor or (0.0 if top or slot.first("floorData.skipped") is True else None),
+            ours.arm,
+        )
         matched = floor_data.get("matchedfields") or _fields_matched_elsewhere(layers[0])
         auction.segment = ours.segment(
             floor_data.get("floorrule"),
             matched if isinstance(matched, dict) else {},
             lambda name: _value_of(name, code, slot, layers),
         )
-    else:
-        auction.cost = floor
+    else:  # the seller's own page let the winner through, so its cost is no higher
+        auction.cost = min(floor, winner.price) if floor and winner else floor
     reading.trace((_FROM_OUR_FLOORS if ours else {"cost": "floorData.floorValue"}).items())
+    auction.cleared = winner and Bid(winner.buyer, winner.price)
     stated_terms(auction, mapped([*slot.requests[:1], *layers], reading.context.paths), currencies, reading)
-    if accepted and top and top.price < (floor or 0) and (ours or top.deal):  # Prebid.js lets a deal through
-        auction.reserve, auction.cost = top.price, auction.cost and min(auction.cost, top.price)
-    for contender in accepted:
-        contender.floor = contender.deal = None
-    for contender in too_low:
-        if contender.price >= (auction.reserve or floor or 0):
-            reading.leave_out(LeftOut.BELOW_OWN_FLOOR, f"{contender.path[:-1]} missed the floor of its own size")
+    standing = accepted if winner else []
+    for each in too_low:
+        if each.price >= (auction.reserve or floor or 0):
+            reading.leave_out(LeftOut.BELOW_OWN_FLOOR, f"{each.path[:-1]} missed the floor of its own size")
         else:
-            accepted.append(Contender(contender.path, contender.buyer, contender.price, contender.currencies))
-    auction.currency = one_currency([*currencies, *(each for contender in accepted for each in contender.currencies)])
-    clear(auction, accepted, reading)
+            standing.append(each)
+    auction.currency = one_currency(
+        [*currencies, *(code for each in (*standing, *possible) for code in each.currencies)]
+    )
+    auction.bids = [Bid(each.buyer, each.price) for each in standing]
+
+
+def _whose_floors(slot: _Slot, of_bid: Document, reading: Reading) -> OurFloors | None:
+    said = [
+        slot.first(f"floorData.{key}") or of_bid.get(key.lower())
+        for key in ("floorProvider", "modelVersion", "skipped")
+    ]
+    if not any(said) and "floorrule" in of_bid and slot.first("src") == "s2s":
+        reading.note("a stored impression names no floorProvider or arm, so its floor is taken for ours, in no arm")
+        return OurFloors(None, Provider())
+    return our_floors(*said)
 
 
 def _response_ms(bid: Document) -> float:

@@ -4,11 +4,18 @@ from collections.abc import Callable, Iterable, Sequence
 
 from stream_app.engine.rejections import Rejection, quoted
 from stream_app.wire.input.auction import Auction
-from stream_app.wire.input.fields import Document, label_of, read_object, read_text
+from stream_app.wire.input.fields import Document, label_of, read_object, read_price, read_text
 from stream_app.wire.input.records.lookup import Fields, Found, folded, named
 from stream_app.wire.input.records.names import meaning
 from stream_app.wire.input.records.reading import Reading
-from stream_app.wire.input.records.terms import Currencies, amount_in, currency_in, pricing_in, stated_outcome
+from stream_app.wire.input.records.terms import (
+    Contender,
+    Currencies,
+    amount_in,
+    currency_in,
+    pricing_in,
+    stated_outcome,
+)
 
 
 def each_slot(
@@ -53,6 +60,18 @@ def time_in(layers: Sequence[Document], inner: Iterable[tuple[str, object]], cho
             return found.time(reading.context.zone)
     reading.is_untimed = True
     return reading.received
+
+
+def in_one_currency(contender: Contender, floor_currency: object, converted: object, is_our_floor: bool) -> None:
+    """Both Prebids convert a bid to compare it with a floor. Ours is in the contract's currency, which then counts."""
+    codes = {code for _, code in contender.currencies}
+    if len(codes) == 2 and floor_currency in tuple(codes) and type(converted) in (int, float):
+        price = read_price(converted, f"{contender.path}price in {floor_currency}")
+        contender.currencies[:] = [each for each in contender.currencies if (each[1] == floor_currency) == is_our_floor]
+        if is_our_floor:
+            contender.price = price
+        elif contender.floor and price:
+            contender.floor = read_price(round(contender.floor * contender.price / price, 6), f"{contender.path}floor")
 
 
 def stated_terms(auction: Auction, stated: Fields, currencies: Currencies, reading: Reading) -> None:

@@ -18,7 +18,7 @@ from stream_app.wire.input.fields import (
 )
 from stream_app.wire.input.limits import MAX_TEXT_LENGTH
 from stream_app.wire.input.records.lookup import NULLS, Fields, folded, mapped, named, overruled, steps_of, unquoted
-from stream_app.wire.input.records.names import LAST_RESORT, OWN, RARE, plain
+from stream_app.wire.input.records.names import LAST_RESORT, OWN, RARE, plain, words_in
 from stream_app.wire.input.records.reading import LeftOut, ReadContext, Reading
 from stream_app.wire.input.records.signals import (
     Signal,
@@ -27,7 +27,6 @@ from stream_app.wire.input.records.signals import (
     signal_of,
     signals_in,
     truth_of,
-    words_in,
 )
 from stream_app.wire.input.records.terms import (
     Contender,

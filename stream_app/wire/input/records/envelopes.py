@@ -11,6 +11,7 @@ from stream_app.wire.input.fields import Document, read_object
 from stream_app.wire.input.limits import check_size
 from stream_app.wire.input.records.lookup import folded, named, unquoted
 from stream_app.wire.input.records.names import plain
+from stream_app.wire.input.records.wrappers import unwrapped
 
 Layers = tuple[Document, ...]  # a record, and then its envelopes from the inside out
 
@@ -22,14 +23,22 @@ WRAPPERS = (
     *("auction", "auctions", "records", "events", "messages", "items"),
     *_SLOT_LISTS,
 )
-_EARLIER_STATES = ("before", "old", "previous", "fulldocumentbeforechange", "schema", "sale")
+_EARLIER_STATES = ("before", "old", "oldimage", "oldvalue", "previous", "fulldocumentbeforechange", "schema", "sale")
 _MOST_LAYERS = 8
 _DATE = r"\[?(?P<time>[0-9]{4}[-/][0-9]{2}[-/][0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-9]{2}[0-9.,]*(?:Z|[+-][0-9:]{4,5})?)"
 LOG_LINE = _DATE + r'[^{}"\n]{0,200}(?=\{\s*")'
 _LOG_LINE = re.compile(LOG_LINE)
-_SCHEMA_ID = re.compile(rb"\0.{4}(?=\{)", re.DOTALL)  # as a schema registry's serializer starts a record
+# As a schema registry's serializer starts a record: Apicurio's long id, Confluent's id or GUID, and Glue's.
+FRAME = re.compile(rb'(?:\0.{8}|\0.{4}|\x01.{16}|\x03\0.{16})(?=\{\s*")', re.DOTALL)
+_BINARY = {
+    rb"Obj\x01|\xc3\x01": "Avro",
+    rb"\0.{4}\0[\x08-\x1a]": "Protobuf (or Avro) behind a schema registry's id",
+    rb"\0.{4}": "Avro (or Protobuf) behind a schema registry's id",
+    rb"[\x08\x0a\x12].*[\0-\x08\x0e-\x1a]": "Protobuf (or Avro)",
+    rb"[^{\[].*[\0-\x08\x0e-\x1a]": "Avro (or Protobuf)",
+}
 _BETWEEN_OBJECTS = re.compile(r"[\s,\x1e]*(?=\{)")
-_first_value = json.JSONDecoder().raw_decode
+_first_value = json.JSONDecoder(object_hook=unwrapped).raw_decode
 
 
 def parse_json(value: bytes | None, subject: str = "the record") -> object:
@@ -38,7 +47,7 @@ def parse_json(value: bytes | None, subject: str = "the record") -> object:
         raise Rejection(Reason.EMPTY, f"{subject} has no value")
     check_size(value)
     try:
-        return json.loads(value.decode("utf-8-sig"))
+        return json.loads(value.decode("utf-8-sig"), object_hook=unwrapped)
     except UnicodeDecodeError as error:
         raise Rejection(Reason.INVALID_JSON, f"{subject} is not UTF-8 at byte {error.start}") from None
     except ValueError as error:
@@ -52,7 +61,13 @@ def parse_loosely(value: bytes | None) -> tuple[object, Layers]:
     except Rejection as rejection:
         if value and rejection.reason is Reason.INVALID_JSON:
             with suppress(ValueError):
-                return _mended(value[5:] if _SCHEMA_ID.match(value) else value)
+                return _mended(value[frame.end() :] if (frame := FRAME.match(value)) else value)
+            for start, name in () if FRAME.match(value) else _BINARY.items():
+                if re.match(start, value[:1000], re.DOTALL):
+                    advice = "read its topic as a source with that format"
+                    raise Rejection(
+                        rejection.reason, f"the record is not JSON, and looks like {name}; {advice}"
+                    ) from None
         raise
 
 

@@ -1,15 +1,27 @@
 """A record that has an auction's fields as they are, under any names: with a list of bids, or with the top two."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 
 from stream_app.engine.field_paths import BID_FIELDS, TOP_TWO_FIELDS
 from stream_app.engine.rejections import Reason, Rejection, quoted
+from stream_app.wire.input.amounts import CENTS_NOTE, WITHOUT_CENTS
 from stream_app.wire.input.auction import Auction, Impression
-from stream_app.wire.input.fields import Document, check_slot_count, label_of, read_text
+from stream_app.wire.input.fields import Document, check_slot_count, label_of, read_text, shown
 from stream_app.wire.input.records.bid_lists import apply_deals, counting, is_flag, read_entries, require_a_sale
-from stream_app.wire.input.records.lookup import MAPPED, Fields, Found, mapped, named, overruled, steps_of
-from stream_app.wire.input.records.names import LAST_RESORT, OWN, RARE, Name, meaning, plain
+from stream_app.wire.input.records.lookup import (
+    MAPPED,
+    Fields,
+    Found,
+    at_path,
+    folded,
+    mapped,
+    named,
+    overruled,
+    steps_of,
+)
+from stream_app.wire.input.records.names import LAST_RESORT, RARE, Name, meaning, plain, unread_field
 from stream_app.wire.input.records.other_keys import NEWER_KEYS, PLAIN_KEYS
 from stream_app.wire.input.records.reading import LeftOut, ReadContext, Reading, Slot
 from stream_app.wire.input.records.signals import NO_SALE, no_sale, signal_of
@@ -43,7 +55,7 @@ def fields_in(layers: Sequence[Document], context: ReadContext) -> Fields:
         outer = named(envelope)
         # A bare `id` is most often the message's, and is new when the same sale is sent again.
         is_the_sales = "specversion" not in envelope and ("seller" in outer or bool(mapped([envelope], paths)))
-        if "id" in outer and outer["id"].name.rank == OWN and not is_the_sales:
+        if "id" in outer and plain(outer["id"].key) == "id" and not is_the_sales:
             del outer["id"]
         fields = outer | fields
     if paths:
@@ -56,10 +68,14 @@ def _is_plain_path(path: str) -> bool:
     return steps in (["bids", "buyer"], ["bids", "price"]) or (len(steps) == 1 and steps[0] in PLAIN_KEYS - NEWER_KEYS)
 
 
-def _has_top_two(record: Document, fields: Fields) -> bool:
-    """Both may be null, where there were no bids. A winning bid alone does not tell the price."""
+def _needs_no_list(record: Document, fields: Fields, context: ReadContext) -> bool:
+    """The list or the top two are null where there were no bids. A winning bid alone does not tell the price."""
     listed = {name.field for key in record if (name := meaning(key))} | fields.keys()
-    return listed >= {"top_bid", "second_bid"} and ("top_bid" in fields or "second_bid" not in fields)
+    within, _, last = context.paths.get("bids", "bids").rpartition(".")
+    is_null = "bids" in listed or plain(last) in folded(at_path(record, within) if within else record)
+    if fields.keys() & {"top_bid", "second_bid", "price"} and not cleared_in(fields):
+        return listed >= {"top_bid", "second_bid"} and ("top_bid" in fields or "second_bid" not in fields)
+    return is_null or listed >= {"top_bid", "second_bid"} or bool(cleared_in(fields))
 
 
 def _slot_in(fields: Fields, record: Document, context: ReadContext) -> Found | None:
@@ -90,7 +106,7 @@ def read_flat(layers: Sequence[Document], reading: Reading) -> list[Auction]:
     if "status" in fields and "bids" in fields and signal_of("status", fields["status"].value) in NO_SALE:
         raise no_sale(fields["status"].key, fields["status"].value)
     for field in REQUIRED:
-        if field not in fields and not (field == "bids" and (_has_top_two(layers[0], fields) or cleared_in(fields))):
+        if field not in fields and not (field == "bids" and _needs_no_list(layers[0], fields, reading.context)):
             raise Rejection(Reason.MISSING_FIELD, _what_is_missing(field, fields, reading.context))
     id, seller, own_slot = fields["id"].text(), fields["seller"].text(), _slot_in(fields, layers[0], reading.context)
     if slot := own_slot.text() if own_slot else "":
@@ -108,6 +124,12 @@ def read_flat(layers: Sequence[Document], reading: Reading) -> list[Auction]:
             auction.id, auction.revshare_same_as = read_text(f"{id}:{name or slot}", "id with its slot"), id
         _fill_in(auction, fields, contenders, per_unit, reading)
         auctions.append(auction)
+    for key, value in layers[0].items():
+        name = unread_field(key) if type(value) in (bool, int, float) else None
+        if name and getattr(auction, name) is None and name not in reading.context.paths:
+            reading.note(f"{shown(key)} is not read, though it may state the {name}")
+    if auction.currency in WITHOUT_CENTS and re.search(r"(\b|_)cents?\b|Cents?\b", str(layers[0])):
+        reading.note(CENTS_NOTE.format(auction.currency))
     if reading.sources is not None:
         heeded = {"slot": own_slot, "pricing": auction.pricing and fields.get("pricing"), "unit": None}
         heeded |= {name: None for name in ("offer", "cleared") if getattr(auction, name) is None}

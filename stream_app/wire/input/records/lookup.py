@@ -15,14 +15,16 @@ from stream_app.support.memo import memoized
 from stream_app.wire.input.amounts import as_written
 from stream_app.wire.input.fields import Document, read_price, read_text, shown
 from stream_app.wire.input.limits import check_size
-from stream_app.wire.input.records.names import AMOUNTS, LAST_RESORT, OWN, Name, meaning, plain, unit_in
+from stream_app.wire.input.records.names import AMOUNTS, LAST_RESORT, OWN, Name, meaning, plain, unit_in, words_in
+from stream_app.wire.input.records.wrappers import HELD, TYPE_TAG, unwrapped
 from stream_app.wire.input.times import read_time
 
 MAPPED = -1  # as a rank
 NULLS = ["", "null", "NULL", "\\N"]  # as databases export a missing value
-# Avro's JSON and MongoDB's put a value in an object that names its type.
-_TYPE_TAGS = re.compile(r"string|int|long|float|double|boolean|array|\$(date|oid|number\w+)")
 _AMOUNT_KEYS = ("value", "amount", "floorvalue")
+_BASE64 = re.compile(r"(?=.*[A-Z=])(?:[\w+/]{4})*[\w+/]{2}[\w+/=]{2}")
+_UNSCALED = (None, 0, "0", "", "cpm", "CPM", "each")
+_SCALE = re.compile(r"\b(scale|precision|exponent|decimals?|digits|divisor|denominator|multiplier|minor|unit)\b")
 
 
 class Found(NamedTuple):
@@ -54,6 +56,11 @@ class Found(NamedTuple):
         """With the currency or sign that its name or its value states. `common` is the record's own unit."""
         value, currency, per_unit = self.value, self.name.currency, max(common, self.name.per_unit)
         if isinstance(value, dict) and (inner := _amount_within(value)):
+            for key, each in value.items():
+                if (_SCALE.search(words_in(key)) and each not in _UNSCALED) or re.fullmatch(
+                    "[A-Z]{3}/[1-9]", str(each)
+                ):
+                    raise unread_scale(f"{self.key}.{shown(key)}", each, f"{self.key}.{inner.key}")
             amount, sign = inner._replace(key=f"{self.key}.{inner.key}").amount(per_unit)
             stated = (each.value for field, each in named(value).items() if field.endswith("currency"))
             return amount, str(next(stated, "")).upper() or sign or currency
@@ -64,7 +71,12 @@ class Found(NamedTuple):
             with suppress(ArithmeticError):
                 if 0 <= (scaled := Decimal(str(value)) / per_unit) <= MAX_AMOUNT:
                     value = scaled
-        amount = read_price(value, self.key)
+        try:
+            amount = read_price(value, self.key)
+        except Rejection as rejection:
+            if _BASE64.fullmatch(str(value)):
+                rejection.message += '; if that is base64 from Debezium, set its decimal.handling.mode to "string"'
+            raise
         if self.rival and self.rival.name.currency == self.name.currency and self.rival.amount(common)[0] != amount:
             raise self.disputed()
         return amount, currency
@@ -73,16 +85,20 @@ class Found(NamedTuple):
 Fields = dict[str, Found]
 
 
+def unread_scale(key: str, value: object, path: str = "…") -> Rejection:
+    advice = f'a source reads such an amount as {{ path = "{path.rpartition("].")[2]}", unit = "cents" }}, or "micros"'
+    return Rejection(Reason.UNSUPPORTED, f"{key} is {quoted(value)}, a scale that is not applied; {advice}")
+
+
 def named(document: Document, within: str = "") -> Fields:
     """A null is as good as no key."""
     fields: Fields = {}
     for key, label, name in _plan(tuple(document)):
         if (value := document[key]) is None:
             continue
-        if type(value) is dict:
-            if (value := _untagged(value)) is None or (plain(key) == "floordata" and not _amount_within(value)):
-                continue
-        elif name.rank != OWN and value in NULLS:
+        if (name.rank != OWN and value in NULLS) or (
+            plain(key) == "floordata" and type(value) is dict and not _amount_within(value)
+        ):
             continue
         found = Found(within + label, value, name)
         if (best := fields.setdefault(name.field, found)) is not found and best.name.rank == name.rank != OWN:
@@ -96,12 +112,6 @@ def _plan(keys: tuple[str, ...]) -> list[tuple[str, str, Name]]:
     better = {name.field for *_, name in known if name.rank < LAST_RESORT}  # even if it is null
     known = [each for each in known if each[2].rank < LAST_RESORT or each[2].field not in better]
     return sorted(known, key=lambda each: (each[2].rank, each[0] != each[2].field, each[2].order))
-
-
-def _untagged(value: object) -> object:
-    while isinstance(value, dict) and len(value) == 1 and _TYPE_TAGS.fullmatch(tag := next(iter(value))):
-        value = value[tag]
-    return value
 
 
 def _amount_within(money: object) -> Found | None:
@@ -139,7 +149,7 @@ def unquoted(value: object, field: str) -> object:
         return value
     check_size(value.encode(errors="replace"))
     try:
-        return json.loads(value.strip() or "null")
+        return json.loads(value.strip() or "null", object_hook=unwrapped)
     except ValueError:
         raise Rejection(Reason.INVALID_JSON, f"{field} is not JSON: {quoted(value)}") from None
 
@@ -156,18 +166,17 @@ def at_path(holder: object, path: str) -> object:
 
 def _after_steps(holder: object, steps: Sequence[str]) -> object:
     if not steps or holder is None:
-        return _untagged(holder)
-    if isinstance(holder, str):
-        with suppress(Rejection):
-            holder = unquoted(holder, "")
-    if isinstance(holder, list):
-        is_index = steps[0].isdecimal() and int(steps[0]) < len(holder)
-        return _after_steps(holder[int(steps[0])], steps[1:]) if is_index else None
-    if not isinstance(holder, dict):
-        return None
+        return holder
+    inside = holder
+    with suppress(Rejection):
+        inside = unquoted(holder, "")
+    if isinstance(inside, list) and steps[0].isdecimal():
+        return _after_steps(inside[int(steps[0])], steps[1:]) if int(steps[0]) < len(inside) else None
     for count in range(1, len(steps) + 1):
         key = ".".join(steps[:count])
-        inner = holder[key] if key in holder else folded(holder).get(plain(key))
+        inner = inside.get(key, folded(inside).get(plain(key))) if isinstance(inside, dict) else None
+        if inner is None and (TYPE_TAG.fullmatch(key) or (key in (*HELD, "seconds") and not isinstance(inside, dict))):
+            inner = holder  # the path goes through a wrapper, which is open by now
         if inner is not None and (value := _after_steps(inner, steps[count:])) is not None:
             return value
     return None

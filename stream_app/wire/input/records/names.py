@@ -1,10 +1,12 @@
 """The names that fields go by, as keys and as headers. Case, spaces and punctuation do not count."""
 
+import functools
 import re
 import unicodedata
 from typing import NamedTuple
 
 from stream_app.support.memo import memoized
+from stream_app.wire.input.amounts import CURRENCIES
 
 # A name of a lower rank beats any of a higher one. Only where a table has two USUAL names must its owner choose.
 OWN, USUAL, RARE, LAST_RESORT = range(4)
@@ -35,8 +37,8 @@ _NAMES = {
         "at auctiontype pricingtype pricingrule pricerule pricingmodel auctionmodel auctionmechanism clearingrule",
         "",
     ),
-    "first_price": ("", "isfirstprice firstpriceauction", ""),
-    "second_price": ("", "issecondprice secondpriceauction", ""),
+    "first_price": ("", "isfirstprice isfirstpriced firstpriceauction", ""),
+    "second_price": ("", "issecondprice issecondpriced secondpriceauction", ""),
     "currency": ("cur currencycode", "curr ccy", ""),
     "unit": ("", "priceunit priceunits amountunit moneyunit currencyunit", ""),
     "multiplier": ("", "qtymultiplier impmultiplier impressionmultiplier", ""),
@@ -60,13 +62,10 @@ _NAMES = {
 }
 AMOUNTS = ("cost", "reserve", "price", "top_bid", "second_bid", "deal_floor", "deal_price", "offer", "cleared_price")
 UNITS = {"micro": 10**6, "micros": 10**6, "cent": 100, "cents": 100, "millis": 1000, "nanos": 10**9}
-_CURRENCIES = (
-    "usd|eur|gbp|jpy|cny|rmb|inr|aud|cad|chf|sek|nok|dkk|pln|czk|huf|ron|rub|try|brl|mxn|ars|clp|cop|krw|hkd|sgd|twd|"
-    "thb|idr|myr|php|vnd|nzd|zar|aed|sar|ils|uah"
-)
 _UNIT = "|".join(UNITS)
-_AMOUNT_ENDING = re.compile(rf"(?:cpm)?(?:in)?({_UNIT})?({_CURRENCIES})?(?:cpm)?(?:in)?({_UNIT})?")
+_AMOUNT_ENDING = re.compile(rf"(?:e?cpm)?(?:in)?({_UNIT})?({CURRENCIES})?(?:e?cpm)?(?:in)?({_UNIT})?")
 _CURRENCY_ENDING = re.compile(r"(?:floor)?(?:currency|currencycode|cur|curr|ccy)")
+_SCALE_KEY = re.compile(r"(?:price|bid|cpm|cost|floor|amount|money|currency|asset)(?:scale|exponent|decimals|divisor)")
 _TIME_ENDING = re.compile(r"(?:utc|iso|epoch|unix)?(?:s|secs?|seconds|ms|millis|us|micros|ns|nanos)?")
 _SIGN_CODES = str.maketrans({"€": "eur", "£": "gbp", "₹": "inr"})
 _NOISE = re.compile(r"[(\[]\s*(utc|cpm|\$)\s*[)\]]|[\W_]")
@@ -86,6 +85,16 @@ def plain(key: str) -> str:
     return _NOISE.sub("", unicodedata.normalize("NFKC", key).casefold().translate(_SIGN_CODES)) or key.strip()
 
 
+@functools.lru_cache(4096)
+def _spelled(text: str) -> str:
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text))).lower()
+
+
+def words_in(value: object) -> str:
+    """In lower case and apart, as "no bid" for `noBid` and `NO_BID`. Anything nested has none."""
+    return _spelled(str(value)[:200]) if isinstance(value, str | int | float) else ""
+
+
 _BY_NAME = {
     name: Name(field, rank, order)
     for field, ranks in _NAMES.items()
@@ -99,6 +108,10 @@ BIDDER_NAMES = frozenset(f"{_BIDDERS} {_MORE_BIDDERS}".split())
 @memoized
 def meaning(key: str) -> Name | None:
     """An amount's name may end in its unit and its currency, as `floor_eur_micros`, or name those, as `floor_cur`."""
+    if key.lower() in ("_id", "@id", "$id", "_ts"):  # a database's own, which is new with each copy of a sale
+        return Name(plain(key), LAST_RESORT)
+    if _SCALE_KEY.fullmatch(plain(key)):
+        return Name("scale", RARE)
     if (name := plain(key)) in _BY_NAME or len(name) > _LONGEST_NAME:
         return _BY_NAME.get(name)
     for cut in range(len(name) - 1, 1, -1):
@@ -113,6 +126,16 @@ def meaning(key: str) -> Name | None:
                 rank = stem.rank if key.rstrip().endswith((")", "]")) else max(stem.rank, RARE)
                 return Name(stem.field, rank, stem.order, *unit_in(key))
     return None
+
+
+@memoized
+def unread_field(key: str) -> str | None:
+    """The field that a key which is none of its names still seems to state."""
+    if meaning(key) or re.search(r"\b(id|count|version|rule|rate|type|status|soft)\b", words := words_in(key)):
+        return None
+    return (
+        "pricing" if re.search(r"\b(first|second) pric", words) else "cost" if re.search(r"\bfloor\b", words) else None
+    )
 
 
 def unit_in(key: str) -> tuple[int, str | None]:

@@ -10,7 +10,7 @@ from stream_app.wire.input.exchanges.openrtb_bids import REQUEST_KEYS
 from stream_app.wire.input.fields import Document
 from stream_app.wire.input.records.envelopes import WRAPPERS
 from stream_app.wire.input.records.lookup import steps_of
-from stream_app.wire.input.records.names import LAST_RESORT, Name, meaning, plain
+from stream_app.wire.input.records.names import LAST_RESORT, Name, meaning, plain, unread_field
 from stream_app.wire.input.records.reading import ReadContext
 from stream_app.wire.input.records.signals import NO_SALE, Signal, is_signal_key, signal_of
 
@@ -58,6 +58,8 @@ class OtherKeys:
             return False
         for part, keys in parts:
             for key in keys.signals:
+                if type(part[key]) is dict:  # it may be a wrapper
+                    return False
                 signal = signal_of(key, part[key])
                 if signal in NO_SALE if part is document else signal not in (None, Signal.OUTBID):
                     return False
@@ -72,6 +74,8 @@ class OtherKeys:
         if self._insists or type(bids) is not list or not self._taken.isdisjoint(document):
             return None
         if type(cleared := document.get("cleared")) is dict and cleared.keys() != _BID_KEYS:
+            return None
+        if dict in (type(document.get("segment")), type(document.get("arm"))):
             return None
         parts = []
         for part in (document, *bids):
@@ -91,8 +95,10 @@ def _asked_by(shape: tuple[tuple[str, ...], bool, frozenset[str]]) -> _Keys | No
     own_fields, signals, currencies = set(), [], []
     for key in set(keys) - (_BID_KEYS if are_of_bid else PLAIN_KEYS):
         name = meaning(key)
-        if plain(key) in mapped:
+        if plain(key) in mapped or key == "headers":
             return None
+        if (field := unread_field(key)) and not are_of_bid:
+            own_fields.add(field)
         if is_signal_key(key):
             signals.append(key)
         elif name is None or plain(key) == "dealid":  # a deal's id alone sets no terms

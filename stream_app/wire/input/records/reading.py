@@ -68,6 +68,7 @@ class Reading:
     is_untimed: bool = False  # the record being read has no time of its own
     order: Document | None = None  # as it would stand alone
     sources: dict[str, str] | None = None  # where each field was found, if anyone asks
+    declared: str | None = None  # the only kind of record that is taken
 
     def leave_out(self, why: LeftOut, detail: str) -> None:
         self.left_out.append((why, detail))

@@ -7,12 +7,13 @@ import functools
 import re
 from collections.abc import Iterator
 from enum import Enum, auto
+from itertools import chain
 
 from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.support.memo import memoized
 from stream_app.wire.input.auction import Pricing
 from stream_app.wire.input.fields import Document, shown
-from stream_app.wire.input.records.names import plain
+from stream_app.wire.input.records.names import plain, words_in
 
 
 class Signal(Enum):
@@ -27,7 +28,7 @@ class Signal(Enum):
 NO_SALE = (Signal.UNDONE, Signal.WITHDRAWN)
 _KINDS = {
     "kind": "type kind event eventtype eventname eventkind recordtype entrytype transactiontype detailtype action "
-    "auctionstatus auctionstate salestatus",
+    "auctionstatus auctionstate salestatus cetype cloudeventstype",
     "change": "op operation operationtype optype changetype cdcoperation",
     "status": "status state bidstatus bidstate statusmessage result bidresult outcome bidoutcome disposition reason",
     "reason": "rejectionreason bidrejectionreason rejectreason rejectedreason filterreason filteredreason blockreason "
@@ -54,7 +55,7 @@ _KIND_OF: dict[str, tuple[str, Signal | None]] = {
     },
 }
 _YES, _NO = {"true", "t", "yes", "y", "1", "1 0"}, {"false", "f", "no", "n", "0", "0 0"}
-_NOTHING = {"", "null", "none", "nan", "na", "n a", "n", "false", "0", "0 0"}
+_NOTHING = {"", "null", "none", "nan", "na", "n a", "n", "false", "0", "0 0", "unset", "not set"}
 _STANDING_CODES = {"100", "102", "103"}  # OpenRTB's loss reasons: below the floor, lost to a higher bid, or to a deal
 
 
@@ -86,16 +87,6 @@ _OTHER_RULE = _words(r"fixed|dutch|third|3rd|vcg|gsp|[0-9]{1,3}$")
 DIGITS_NOTE = "a digit as {} is read as in OpenRTB: 1 is first price and 2 is second price"
 
 
-@functools.lru_cache(4096)
-def _spelled(text: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text))).lower()
-
-
-def words_in(value: object) -> str:
-    """In lower case and apart, as "no bid" for `noBid` and `NO_BID`. Anything nested has none."""
-    return _spelled(str(value)[:200]) if isinstance(value, str | int | float) else ""
-
-
 def truth_of(value: object) -> bool | None:
     words = words_in(value)
     return None if str(value).startswith("-") else True if words in _YES else False if words in _NO else None
@@ -107,9 +98,12 @@ def is_signal_key(key: str) -> bool:
 
 def signal_of(key: str, value: object) -> Signal | None:
     kind, signal = _KIND_OF[plain(key)]
+    while isinstance(value, dict) and len(value) == 1:  # a wrapper that we do not know must not hide a flag
+        (value,) = value.values()
     if kind in ("flag", "denial"):
         return signal if truth_of(value) is (kind == "flag") else None
-    if (words := words_in(value)) in _NOTHING:
+    # A Protobuf enum's values start with its name, and the first says nothing.
+    if (words := words_in(value).removeprefix(f"{words_in(key)} ")) in _NOTHING or words.endswith("unspecified"):
         return None
     if kind == "stamp":
         return None if words.startswith(("0001", "0000", "1970")) else signal  # zero times stand for none
@@ -156,6 +150,21 @@ def require_sale(document: Document, within: str = "", heeded: tuple[Signal, ...
     for signal, key in signals_in(document):
         if signal in heeded:
             raise no_sale(within + key, document[key])
+    if headers := document.get("headers"):
+        require_sale(_by_name(headers), f"{within}headers.", heeded)
+
+
+def _by_name(headers: object) -> Document:
+    """A Kafka record's, as its dumps write them: an object, a list of pairs, names and values in turn, or `a=b,c=d`."""
+    items = (
+        re.split("[,=]", headers) if isinstance(headers, str) else headers if isinstance(headers, list) else [headers]
+    )
+    flat: list[object] = []
+    for item in items:
+        if isinstance(item, dict):
+            item = [item.get("key", item.get("name")), item["value"]] if "value" in item else list(chain(*item.items()))
+        flat += item if isinstance(item, list) else [item]
+    return dict(zip(map(str, flat[::2]), flat[1::2], strict=False))
 
 
 def read_pricing(value: object, field: str, may_be_idle: bool = False) -> Pricing | None:
@@ -165,7 +174,8 @@ def read_pricing(value: object, field: str, may_be_idle: bool = False) -> Pricin
     if bool(is_first) != bool(is_second) and not str(value).startswith("-"):
         return "first" if is_first else "second"
     is_time = plain(field) == "at" and re.search(r"[0-9]{4}", words)
-    if may_be_idle and (is_time or words in _NOTHING or (_NO_RULE.search(words) and not _OTHER_RULE.search(words))):
+    is_unset = words.removeprefix(f"{words_in(field)} ") in _NOTHING or words.endswith("unspecified")
+    if may_be_idle and (is_time or is_unset or (_NO_RULE.search(words) and not _OTHER_RULE.search(words))):
         return None
     raise Rejection(Reason.INVALID_FIELD, f'{field} should be "second" or "first", not {quoted(value)}')
 

@@ -11,8 +11,8 @@ from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.wire.input.amounts import SIGNS
 from stream_app.wire.input.auction import Auction, Bid, Pricing
 from stream_app.wire.input.fields import read_currency, read_price, read_text
-from stream_app.wire.input.records.lookup import NULLS, Fields, Found, folded, named, unquoted
-from stream_app.wire.input.records.names import OWN, UNITS
+from stream_app.wire.input.records.lookup import NULLS, Fields, Found, folded, named, unquoted, unread_scale
+from stream_app.wire.input.records.names import OWN, UNITS, words_in
 from stream_app.wire.input.records.reading import LeftOut, Reading
 from stream_app.wire.input.records.signals import (
     DIGITS_NOTE,
@@ -20,7 +20,6 @@ from stream_app.wire.input.records.signals import (
     needs_digits_note,
     read_pricing,
     truth_of,
-    words_in,
 )
 
 Currencies = list[tuple[str, str]]  # each code or sign that is stated, after the field that states it
@@ -89,6 +88,8 @@ def currency_in(found: Found) -> tuple[str, str]:
 
 def unit_of(fields: Fields) -> int | None:
     """Any other `unit` is some producer's own."""
+    if "scale" in fields and fields["scale"].value not in (0, "0"):
+        raise unread_scale(fields["scale"].key, fields["scale"].value)
     return UNITS.get(words_in(fields["unit"].value).rpartition(" ")[2]) if "unit" in fields else None
 
 
