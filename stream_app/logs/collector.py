@@ -100,12 +100,13 @@ class Collector:
     ) -> None:
         """A plain record is kept as it is, at its offset. Any other is written anew, as the topic would read it."""
         reader, packed = Reader(context), pack([] if context.insists else values)
-        plain = Decoded(*decode_plain(packed, reader.other_keys), [], [], [])
+        plain = Decoded(*decode_plain(packed, reader.other_keys), [], [])
         self._add_rows(plain, places, offsets, packed.ends - packed.starts, np.zeros(len(values), np.bool_))
         parts, rejections, slots = [], [], []
         for index in np.delete(np.arange(len(values)), plain.origins).tolist():
             reading = reader.read(values[index], self._read_at)
             if isinstance(reading, Auction):
+                self.undated_count += reading.revshare_untimed and reading.ts == self._read_at
                 parts.append(_Part(index, reading, msgspec.json.encode(reading)))
                 continue
             if of_table:
@@ -113,7 +114,7 @@ class Collector:
             self._count_warnings(reading, int(places.position[index]), int(places.line[index]))
             place = {"position": places.position[index], "line": places.line[index], "original": values[index]}
             for part in reading.parts:
-                self.undated_count += isinstance(part, Event) and part.revshare_untimed and reading.is_untimed
+                self.undated_count += isinstance(part, Event) and part.revshare_untimed and part.ts == self._read_at
                 if slot := _slot_of(part, reading):
                     slots.append(_as_row(part, slot) | place)
                 elif isinstance(part, Event):
@@ -127,7 +128,7 @@ class Collector:
             self._grouper.add(pl.DataFrame(slots, ROW_COLUMNS), groups_rows=False)
         if parts:
             origins, auctions, records, are_orders = zip(*parts, strict=True)
-            rewritten = Decoded(to_columns(auctions), np.arange(len(parts)), [], [], [])
+            rewritten = Decoded(to_columns(auctions), np.arange(len(parts)), [], [])
             self._add_rows(
                 rewritten, Places(**places.of(np.array(origins))), *self._keep(records), np.array(are_orders)
             )

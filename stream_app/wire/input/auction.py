@@ -13,6 +13,7 @@ from stream_app.wire.input.times import MAX_TS
 Text = Annotated[str, Meta(min_length=1, max_length=MAX_TEXT_LENGTH)]
 # In the quoted unit. A float holds every whole number of micros in this range closely enough to give it back.
 Price = Annotated[float, Meta(ge=0, le=MAX_AMOUNT)]
+Currency = Annotated[str, Meta(pattern=r"^[A-Z]{3}$", max_length=3)]
 Pricing = Literal["second", "first"]
 Time = Annotated[int, Meta(ge=0, le=MAX_TS)] | datetime
 
@@ -30,7 +31,7 @@ class Auction(Struct, gc=False, omit_defaults=True):
     cost: Price | None = None
     reserve: Price | None = None
     pricing: Pricing | None = None
-    currency: Annotated[str, Meta(pattern=r"^[A-Z]{3}$", max_length=3)] | None = None
+    currency: Currency | None = None
     # Older producers may use these two names for anything, so no value is a fault: see `label_of`.
     segment: object = None
     arm: object = None

@@ -25,10 +25,9 @@ _SLICE = 600  # so many records' objects stay in the processor's cache, which ha
 
 @dataclass(frozen=True)
 class Decoded(Batch):
-    """Records are numbered from 0. `irregular` lists those that were not one well-formed auction as they stood."""
+    """Records are numbered from 0."""
 
     rejections: list[tuple[int, Rejection]]
-    irregular: list[int]
     left_out: list[tuple[int, str]] = field(default_factory=list)  # each bid that did not count: its record, and why
     warnings: list[tuple[int, str, str]] = field(default_factory=list)  # those in words, and choices that were made
 
@@ -44,7 +43,7 @@ def decode(
     packed = values if isinstance(values, Packed) else pack([value or b"" for value in values])
     times = np.broadcast_to(received, packed.size)
     reader = Reader(ReadContext(zone, fields or {}))
-    decoded = Decoded(*decode_plain(packed, reader.other_keys), [], [], [])
+    decoded = Decoded(*decode_plain(packed, reader.other_keys), [], [])
     if len(decoded.origins) < packed.size:
         decoded = _with_the_others(decoded, packed, times, reader)
     return with_times_checked(decoded, times)
@@ -67,7 +66,6 @@ def _with_the_others(plain: Decoded, values: Packed, times: Ints, reader: Reader
         for index in others[start : start + _SLICE]:
             reading = reader.read(values.at(index), int(times[index]))
             if isinstance(reading, Reading):
-                plain.irregular.append(index)
                 plain.left_out.extend((index, why.value) for why, _ in reading.left_out)
                 plain.warnings.extend((index, *each) for each in reading.warnings())
             for part in _parts_of(reading):

@@ -139,7 +139,9 @@ def _scan_auction(
     while peek(data, at, end) == separator:
         start, key = _scan_key(data, at, end, separator)
         auction_keys += key not in (_ID, _SELLER, _TS, _UNTIMED)
-        if key == _BIDS:
+        if key == _BIDS and _is(data, start, end, _NULL, 4):
+            at, found.bids, auction_keys = start + 4, 0, auction_keys - 1
+        elif key == _BIDS:
             at, found.bids, found.bids_others = _scan_bids(data, start, end, bids, first, counting)
         elif key == _TS and peek(data, start, end) == _QUOTE:
             at, row.ts = scan_utc_time(data, start, end)

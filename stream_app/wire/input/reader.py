@@ -1,5 +1,6 @@
 """The one step that turns a record into auctions or an order, whatever it is wrapped in and whatever its dialect."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from datetime import datetime
@@ -20,12 +21,14 @@ from stream_app.wire.input.limits import ALWAYS_WITHIN_LIMITS_BYTES, check_size
 from stream_app.wire.input.orders import ORDER_TYPES, read_order
 from stream_app.wire.input.records.envelopes import WRAPPERS, Layers, opened, parse_json, parse_loosely
 from stream_app.wire.input.records.flat import read_flat, read_impression
-from stream_app.wire.input.records.lookup import at_path, folded, steps_of
+from stream_app.wire.input.records.lookup import at_path, folded, has_key, steps_of
 from stream_app.wire.input.records.names import LAST_RESORT, OWN, meaning, plain
 from stream_app.wire.input.records.other_keys import OtherKeys
 from stream_app.wire.input.records.reading import ReadContext, Reading
 from stream_app.wire.input.records.signals import Signal, require_sale
 from stream_app.wire.input.times import epoch_ms
+from stream_app.wire.input.typed.flat import TypedFlat
+from stream_app.wire.input.typed.openrtb import TypedOpenRtb
 
 _MAX_REJECTIONS = 10  # each one carries the whole record
 _LAYOUT = ("bids", "buyer", "price", "top_bid", "cleared_buyer")
@@ -42,20 +45,15 @@ class Reader:
     def __init__(self, context: ReadContext) -> None:
         self.context = context
         self.other_keys = OtherKeys(context)
+        self._typed = _typed_decoders(tuple(context.paths.items()))
 
     def read(
         self, value: bytes | None, received: int, traces: bool = False, declared: str | None = None
     ) -> Auction | Reading:
         """An `Auction` where the record is one as it stands. A record that has no time of its own gets `received`."""
         with suppress(*_NOT_PLAIN):
-            if len(value or b"") > ALWAYS_WITHIN_LIMITS_BYTES:
-                check_size(value or b"")
-            if not (traces or declared) and self.other_keys.holds_for(document := _parse(value or b"")):
-                auction = msgspec.convert(document, Auction)
-                if isinstance(auction.ts, datetime):
-                    auction.ts = epoch_ms(auction.ts, self.context.zone)
-                if auction.ts:
-                    return auction
+            if not traces and value and (quick := self._read_quickly(value, received, declared)):
+                return quick[0] if len(quick) == 1 else Reading(self.context, received, [*quick])
         reading = Reading(self.context, received, sources={} if traces else None, declared=declared)
         try:
             self._read_all(list(opened(*parse_loosely(value), self.kind_of)), reading)
@@ -64,6 +62,18 @@ class Reader:
         except Rejection as rejection:
             return Reading(self.context, received, [rejection.with_traceback(None)], sources=reading.sources)
         return reading
+
+    def _read_quickly(self, value: bytes, received: int, declared: str | None) -> list[Auction] | None:
+        if len(value) > ALWAYS_WITHIN_LIMITS_BYTES:
+            check_size(value)
+        for kind, decoder in self._typed.items():
+            if declared in (None, kind) and (auctions := decoder.read(value, received, self.context.zone)):
+                return auctions
+        if not declared and self.other_keys.holds_for(document := _parse(value)):
+            auction = msgspec.convert(document, Auction)
+            auction.ts = epoch_ms(auction.ts, self.context.zone) if isinstance(auction.ts, datetime) else auction.ts
+            return [auction] if auction.ts else None
+        return None
 
     def read_as(self, kind: Literal["openrtb", "prebid"], value: bytes | None, received: int) -> Reading:
         """For a source that declares its format. A record of any other kind is rejected, an order too."""
@@ -81,7 +91,11 @@ class Reader:
         if "bids" in document and not (is_impression and document["bids"] is None):
             return "flat"
         steps = steps_of(path := self.context.paths.get("bids", ""))
-        if steps and (len(steps) == 1 or plain(steps[0]) not in WRAPPERS) and at_path(document, path) is not None:
+        if (
+            steps
+            and (len(steps) == 1 or plain(steps[0]) not in WRAPPERS)
+            and (at_path(document, path) is not None or (not is_impression and has_key(document, path)))
+        ):
             return "flat"
         ranks, keys = _ranks_of(tuple(document)), folded(document)
         if ranks.get("bids") == OWN and "bids" not in document:
@@ -156,6 +170,16 @@ class Reader:
         for layer in layers:
             require_sale(layer)
         reading.parts += _READERS.get(kind, read_flat)(layers, reading)
+        if len(layers) == 1 and kind in self._typed:
+            self._typed[kind].learn(record)
+
+
+@functools.lru_cache(16)
+def _typed_decoders(paths: tuple[tuple[str, str], ...]) -> dict[str | None, TypedFlat | TypedOpenRtb]:
+    """By kind. They outlast a batch's reader, so that they learn once."""
+    context = ReadContext(paths=dict(paths))
+    decoders: dict[str | None, TypedFlat | TypedOpenRtb] = {} if paths else {"openrtb": TypedOpenRtb()}
+    return decoders | ({"flat": TypedFlat(context)} if TypedFlat.suits(context) else {})
 
 
 def _require_utf8(value: bytes | None) -> None:

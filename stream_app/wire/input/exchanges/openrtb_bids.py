@@ -29,9 +29,9 @@ REQUEST_KEYS = ("request", "bidrequest", "req", "ortbrequest", "openrtbrequest",
 RESPONSE_KEYS = {"response", "responses", "bidresponse", "bidresponses", "resp", "auctionresponse"}
 _NO_BIDDERS_NAME = re.compile(r"[0-9]+|(default|seat|none|unknown)[\W_]*[0-9]*", re.IGNORECASE)
 # A list of the request's, and the key of a bid that it bars.
-_BARS = (("badv", "adomain"), ("bcat", "cat"), ("bapp", "bundle"))
+BARS = (("badv", "adomain"), ("bcat", "cat"), ("bapp", "bundle"))
 MEDIA = ("banner", "video", "audio", "native")  # in the order of `mtype`
-TERMS_FOR_BIDS = frozenset(("bseat", "wseat", *dict(_BARS), "acat", "pmp", *MEDIA))
+TERMS_FOR_BIDS = frozenset(("bseat", "wseat", *dict(BARS), "acat", "pmp", *MEDIA))
 
 
 class Seated(NamedTuple):
@@ -133,14 +133,14 @@ def why_barred(seated: Seated, request: Document, impression: Document) -> str |
         return f"the seat {quoted(seat)} is in request.bseat"
     if seat and (allowed := _listed(request.get("wseat"))) and seat not in allowed:
         return f"the seat {quoted(seat)} is not in request.wseat"
-    for bar, key in _BARS:
-        if bar in request and (barred := _common(bid.get(key), request[bar])):
+    for bar, key in BARS:
+        if bar in request and (barred := barred_among(bid.get(key), request[bar])):
             return f"its {key} {quoted(barred)} is in request.{bar}"
     for category in _listed(bid.get("cat")) if request.get("acat") else ():
-        if not _common(category, request["acat"]):
+        if not barred_among(category, request["acat"]):
             return f"its cat {quoted(category)} is not in request.acat"
     media = [folded(impression[kind]) for kind in MEDIA if kind in impression] if "attr" in bid else []
-    if media and all(_common(bid["attr"], each.get("battr")) for each in media):
+    if media and all(barred_among(bid["attr"], each.get("battr")) for each in media):
         return "its attr is in the impression's battr"
     if not (deal_id := label_of(bid.get("dealid"))):
         return "it is for no deal, and pmp.private_auction is set" if market.get("privateauction") in (1, "1") else None
@@ -148,7 +148,7 @@ def why_barred(seated: Seated, request: Document, impression: Document) -> str |
         return f"the impression offers no deal {quoted(deal_id)}" if market.get("deals") else None
     if seat and (allowed := _listed(deal.get("wseat"))) and seat not in allowed:
         return f"the seat {quoted(seat)} is not in the wseat of the deal {quoted(deal_id)}"
-    if deal.get("wadomain") and bid.get("adomain") and not _common(bid["adomain"], deal["wadomain"]):
+    if deal.get("wadomain") and bid.get("adomain") and not barred_among(bid["adomain"], deal["wadomain"]):
         return f"its adomain is not in the wadomain of the deal {quoted(deal_id)}"
     return None
 
@@ -157,7 +157,7 @@ def _listed(value: object) -> list[str]:
     return [label for each in (value if isinstance(value, list) else [value]) if (label := label_of(each))]
 
 
-def _common(own: object, listed: object) -> str | None:
+def barred_among(own: object, listed: object) -> str | None:
     """A domain covers those under it, and a category such as IAB7 covers IAB7-39."""
     names = {each.lower() for each in _listed(listed)}
     for each in _listed(own):

@@ -27,7 +27,7 @@ from stream_app.wire.input.records.names import plain, words_in
 from stream_app.wire.input.records.reading import LeftOut, Reading
 from stream_app.wire.input.records.terms import Contender, Currencies, amount_in, one_currency
 
-_LISTS = ("bidsreceived", "bidderrequests", "adunitcodes", "nobids")
+LISTS = ("bidsreceived", "bidderrequests", "adunitcodes", "nobids")
 _EVENT_KEYS = ("eventtype", "event", "type", "eventname", "auctionstatus")
 _SHOWN = ("bidWon", "adRenderSucceeded")
 _DOMAINS = ("ortb2.site.domain", "refererInfo.domain", "ortb2.site.publisher.domain")
@@ -52,7 +52,7 @@ class _Slot:
 
 
 def is_prebid(keys: Document) -> bool:
-    if "auctionid" in keys and any(isinstance(keys.get(key), list) for key in _LISTS):
+    if "auctionid" in keys and any(isinstance(keys.get(key), list) for key in LISTS):
         return True
     is_shown = any(keys.get(key) in _SHOWN for key in _EVENT_KEYS)
     return is_shown and ("args" in keys or ("eventtype" in keys and not keys.keys().isdisjoint(("bid", "adunitcode"))))

@@ -14,8 +14,7 @@ from stream_app.wire.input.records.lookup import (
     MAPPED,
     Fields,
     Found,
-    at_path,
-    folded,
+    has_key,
     mapped,
     named,
     overruled,
@@ -71,8 +70,7 @@ def _is_plain_path(path: str) -> bool:
 def _needs_no_list(record: Document, fields: Fields, context: ReadContext) -> bool:
     """The list or the top two are null where there were no bids. A winning bid alone does not tell the price."""
     listed = {name.field for key in record if (name := meaning(key))} | fields.keys()
-    within, _, last = context.paths.get("bids", "bids").rpartition(".")
-    is_null = "bids" in listed or plain(last) in folded(at_path(record, within) if within else record)
+    is_null = "bids" in listed or has_key(record, context.paths.get("bids") or "bids")
     if fields.keys() & {"top_bid", "second_bid", "price"} and not cleared_in(fields):
         return listed >= {"top_bid", "second_bid"} and ("top_bid" in fields or "second_bid" not in fields)
     return is_null or listed >= {"top_bid", "second_bid"} or bool(cleared_in(fields))

@@ -164,6 +164,12 @@ def at_path(holder: object, path: str) -> object:
     return _after_steps(holder, steps_of(path) or (path,))
 
 
+def has_key(holder: object, path: str) -> bool:
+    """Even if its value is null."""
+    within, _, last = path.rpartition(".")
+    return plain(last) in folded(at_path(holder, within) if within else holder)
+
+
 def _after_steps(holder: object, steps: Sequence[str]) -> object:
     if not steps or holder is None:
         return holder

@@ -46,10 +46,6 @@ class ReadContext:
             for name, path in within.items()
         }
 
-    @cached_property
-    def bid_path_pairs(self) -> tuple[tuple[str, str], ...]:
-        return tuple(self.bid_paths.items())
-
 
 class Slot(NamedTuple):
     seller: str
