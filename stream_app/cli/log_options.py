@@ -36,7 +36,9 @@ def _log_options(
     column: Annotated[
         list[str] | None, _flag("FIELD=HEADER", "A field's column or path, as in cost=openbid. Repeatable.")
     ] = None,
-    timezone: Annotated[str, _flag("ZONE", "The zone of times that state none, such as Europe/Berlin.")] = "UTC",
+    timezone: Annotated[
+        str | None, _flag("ZONE", "The zone of times that state none, such as Europe/Berlin. Default: UTC.")
+    ] = None,
     date_order: Annotated[str | None, _flag("dmy|mdy", "How to read 01/02/2026. Default: as the file shows.")] = None,
     decimal: Annotated[
         str | None, _flag("point|comma", "The decimal mark in 1,234. Default: as the file shows.")
@@ -56,7 +58,7 @@ def _log_options(
     return LogOptions(
         format=format and format.lower(),
         columns=columns,
-        timezone=timezone,
+        timezone=timezone or "UTC",
         date_order=date_order,
         decimal=decimal,
         encoding=encoding,
@@ -73,11 +75,13 @@ def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
     def with_flags(**arguments: Any) -> None:
         from stream_app.cli.config import load_config
 
+        has_zone = arguments["timezone"] is not None
         options = _log_options(**{name: arguments.pop(name) for name in flags})
         with _rereadable(arguments["config"]) as config:
             deployment = {name: arguments.get(name) for name in ("broker", "topic_prefix")}
-            fields = load_config(config, **deployment).rules.fields
-            command(log_options=replace(options, fields=fields), **arguments | {"config": config})
+            rules = load_config(config, **deployment).rules
+            options = replace(options, fields=rules.fields, billing_zone="UTC" if has_zone else rules.time_zone)
+            command(log_options=options, **arguments | {"config": config})
 
     parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in (*own, *flags.values())]
     with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

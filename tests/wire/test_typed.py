@@ -9,10 +9,10 @@ from datetime import UTC
 import msgspec
 import pytest
 
-from stream_app.wire.input.records.reading import ReadContext
 from stream_app.engine.rejections import Rejection
 from stream_app.wire.input.auction import Auction
 from stream_app.wire.input.reader import Reader
+from stream_app.wire.input.records.reading import ReadContext
 from stream_app.wire.input.typed.flat import TypedFlat
 from stream_app.wire.input.typed.openrtb import TypedOpenRtb
 from tests.markets import MONDAY
@@ -31,15 +31,148 @@ OPENRTB = exchange(
     [response("x", 5, 2, adomain=["a.example"], ext={}), None, {"id": "r", "nbr": 2}, response("y", 4, impid="2")],
     **{"at": 1, "cur": ["USD"], "badv": ["b.example"], "test": 0, "device": {"ua": "x"}, "ext": {"a": 1}},
 ) | {"dc": "eu"}
-KEYS = """id ID _id auction_id impression_id request_id seller publisher pub_id ts time date bids offers cost floor Floor
-bidfloor bid_floor floor_eur floor_cents bidfloorcur floor_x reserve pricing at auction_type is_first_price currency cur
-unit segment arm offer cleared revshare headers test type status op deleted_at slot placement_id buyer bidder seat winner
-price Price cpm amount price_scale deal_id dealid deals deal_price qty multiplier top_bid second_bid imp request response
-responses seatbid bid impid group dur attr mtype adomain cat bcat badv acat wseat bseat durfloors maxseq pmp ext prebid
-private_auction app site domain name Domain value valid string payload eventId dsp sizes floorMicros nbr""".split()
-VALUES = [None, True, False, 0, 1, 2, 3, 2.5, -1, 10**9, MONDAY, "", " x", "x", "null", "1", "EUR", "usd", "first", "refund"]
-VALUES += ["blocked", "impression", "cents", "b.example", ["b.example"], ["x"], [], {}, {"string": "x"}, {"boolean": True}]
-VALUES += [{"bidfloor": 9}, {"buyer": "z", "price": 1}, response("z", 9), [{"id": "d", "bidfloor": 9}], {"multiplier": 2}]
+KEYS = [
+    "id",
+    "ID",
+    "_id",
+    "auction_id",
+    "impression_id",
+    "request_id",
+    "seller",
+    "publisher",
+    "pub_id",
+    "ts",
+    "time",
+    "date",
+    "bids",
+    "offers",
+    "cost",
+    "floor",
+    "Floor",
+    "bidfloor",
+    "bid_floor",
+    "floor_eur",
+    "floor_cents",
+    "bidfloorcur",
+    "floor_x",
+    "reserve",
+    "pricing",
+    "at",
+    "auction_type",
+    "is_first_price",
+    "currency",
+    "cur",
+    "unit",
+    "segment",
+    "arm",
+    "offer",
+    "cleared",
+    "revshare",
+    "headers",
+    "test",
+    "type",
+    "status",
+    "op",
+    "deleted_at",
+    "slot",
+    "placement_id",
+    "buyer",
+    "bidder",
+    "seat",
+    "winner",
+    "price",
+    "Price",
+    "cpm",
+    "amount",
+    "price_scale",
+    "deal_id",
+    "dealid",
+    "deals",
+    "deal_price",
+    "qty",
+    "multiplier",
+    "top_bid",
+    "second_bid",
+    "imp",
+    "request",
+    "response",
+    "responses",
+    "seatbid",
+    "bid",
+    "impid",
+    "group",
+    "dur",
+    "attr",
+    "mtype",
+    "adomain",
+    "cat",
+    "bcat",
+    "badv",
+    "acat",
+    "wseat",
+    "bseat",
+    "durfloors",
+    "maxseq",
+    "pmp",
+    "ext",
+    "prebid",
+    "private_auction",
+    "app",
+    "site",
+    "domain",
+    "name",
+    "Domain",
+    "value",
+    "valid",
+    "string",
+    "payload",
+    "eventId",
+    "dsp",
+    "sizes",
+    "floorMicros",
+    "nbr",
+]
+VALUES = [
+    None,
+    True,
+    False,
+    0,
+    1,
+    2,
+    3,
+    2.5,
+    -1,
+    10**9,
+    MONDAY,
+    "",
+    " x",
+    "x",
+    "null",
+    "1",
+    "EUR",
+    "usd",
+    "first",
+    "refund",
+]
+VALUES += [
+    "blocked",
+    "impression",
+    "cents",
+    "b.example",
+    ["b.example"],
+    ["x"],
+    [],
+    {},
+    {"string": "x"},
+    {"boolean": True},
+]
+VALUES += [
+    {"bidfloor": 9},
+    {"buyer": "z", "price": 1},
+    response("z", 9),
+    [{"id": "d", "bidfloor": 9}],
+    {"multiplier": 2},
+]
 
 
 def objects_in(value):
