@@ -12,7 +12,7 @@ from typing import Annotated
 
 import typer
 
-from stream_app.books.settlements.files import file_stretches
+from stream_app.books.settlements.files import file_batches
 from stream_app.broker.node import KafkaNode
 from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.topics import Topic, provision
@@ -45,10 +45,10 @@ def timed(label: str, *arguments: object) -> str:
 async def publish(deployment: Deployment, file: Path) -> None:
     topics = await provision(deployment, [Topic.AUCTIONS, Topic.SETTLEMENTS])
     async with open_producer(deployment) as producer:
-        for stretch in file_stretches(file):
-            keys = pack([value.split(b'"seller":"', 1)[1].split(b'"', 1)[0] for value in stretch.values])
+        for stretch in file_batches(file):
+            keys = pack([value.split(b'"seller":"', 1)[1].split(b'"', 1)[0] for value in stretch.values.unpacked()])
             partitions = partitions_of_keys(keys, topics.input_partitions)
-            (outbox := Outbox(topics)).add(Topic.SETTLEMENTS, partitions, keys, pack(stretch.values))
+            (outbox := Outbox(topics)).add(Topic.SETTLEMENTS, partitions, keys, stretch.values)
             await outbox.deliver(producer, transactional=False)
 
 

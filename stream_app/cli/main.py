@@ -29,7 +29,7 @@ _COMMANDS = {
     "monitor": (_RUN, "monitor"),
     "floors": (_RUN, "floors"),
     "repartition": (_RUN, "repartition"),
-    "archive": (_RUN, "archive"),
+    "archive": (_RUN, "audit"),
     "pause": (_STEP_IN, "orders"),
     "resume": (_STEP_IN, "orders"),
     "redrive": (_STEP_IN, "redrive"),
@@ -41,6 +41,8 @@ _COMMANDS = {
     "audit": (_PAY, "audit"),
     "statement": (_PAY, "statement"),
     "payouts": (_PAY, "payouts"),
+    "invoices": (_PAY, "payouts"),
+    "explain": (_PAY, "statement"),
 }
 _INTERRUPTED = 130
 

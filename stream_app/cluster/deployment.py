@@ -42,6 +42,7 @@ class Deployment(Cluster):
     idle_close_after: Duration = duration_ms("10m")
     shrink_after: Duration = duration_ms("7d")
     stalled_after: Duration = duration_ms("30s")
+    issuer: str = Field("", max_length=500)  # who issues statements and invoices
     log_format: Literal["text", "json"] = "text"
 
     web_host: str = LOOPBACK

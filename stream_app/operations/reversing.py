@@ -6,7 +6,14 @@ from dataclasses import dataclass, field
 
 import msgspec
 
-from stream_app.books.settlements.records import AuctionEntry, CloseEntry, Entry, ReversalEntry
+from stream_app.books.settlements.records import (
+    AuctionEntry,
+    ClockResetEntry,
+    CloseEntry,
+    Entry,
+    FinalizeEntry,
+    ReversalEntry,
+)
 from stream_app.books.settlements.source import Source
 from stream_app.operations.id_lists import Listed
 from stream_app.operations.orders import order_record
@@ -44,6 +51,8 @@ def find_sales(source: Source, rows: Sequence[Listed]) -> Findings:
             return
         if isinstance(entry, CloseEntry):
             findings.open_at.pop(entry.seller, None)
+            return
+        if isinstance(entry, FinalizeEntry | ClockResetEntry):
             return
         if not entry.early:
             findings.open_at[entry.seller] = max(entry.ts, findings.open_at.get(entry.seller, 0))

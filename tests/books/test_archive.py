@@ -21,11 +21,11 @@ from tests.operations.topics import append, delete_records
 KILLED = """
 import itertools, os, pathlib, signal, sys
 from stream_app.cli.main import main
-from stream_app.books import archiving
+from stream_app.books.archive import writer
 
-archiving.STEP_BYTES, calls, replace = 1, itertools.count(1), pathlib.Path.replace
+writer.STEP_BYTES, calls, replace = 1, itertools.count(1), pathlib.Path.replace
 def dying(path, target):
-    if path.name == "_unfinished" and next(calls) == int(sys.argv[1]):
+    if next(calls) == int(sys.argv[1]):
         os.kill(os.getpid(), signal.SIGKILL)
     return replace(path, target)
 pathlib.Path.replace = dying
@@ -49,7 +49,7 @@ def publish(exchange):
 
 def archived():
     values = []
-    Source(Path("archive")).read(lambda stretch: values.extend(stretch.values))
+    Source(Path("archive")).read(lambda batch: values.extend(batch.values.unpacked()))
     return values
 
 
@@ -104,7 +104,7 @@ async def test_the_parts_are_by_period_and_keep_large_sums_later_fields_and_stra
 async def test_runs_that_are_killed_add_up_to_each_record_once(revshare, publish, result):
     await publish(result.values)
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
-    for file_number in (1, 4, 8):  # the first manifest, the middle of a step, and a later step
+    for file_number in (1, 4, 12):  # the first manifest, the middle of a step, and a later step
         arguments = [sys.executable, "-c", KILLED, str(file_number)]
         killed = await asyncio.to_thread(subprocess.run, arguments, env=environment, check=False)
         assert killed.returncode == -signal.SIGKILL

@@ -1,13 +1,11 @@
-import json
 from decimal import Decimal
 
 import pytest
 
-from stream_app.books.settlements.records import read_entry
-from stream_app.books.statement import StatementReader
-from stream_app.books.statement_csv import amount
+from stream_app.books.in_memory import audited
+from stream_app.books.reports.statements import Statement, book_for, chosen_periods
 from stream_app.support.errors import RevshareError
-from tests.markets import CLOSE, POLICIES, auction, eventful_market, market, order, run, settings
+from tests.markets import CLOSE, POLICIES, as_lines, auction, eventful_market, market, order, run, settings
 
 
 @pytest.fixture(scope="module")
@@ -21,26 +19,23 @@ def eventful():
 
 
 def statements(records, seller, period=None):
-    reader = StatementReader(seller)
-    for record in records:
-        reader.take(read_entry(value := json.dumps(record).encode()), value)
-    return reader.statements(period)
+    return chosen_periods(book_for(audited(as_lines(records).splitlines()), seller), period)
 
 
 @pytest.mark.parametrize("seller", POLICIES)
 def test_a_statement_agrees_with_its_close_and_keeps_its_promises(eventful, seller):
     closes = [close for close in eventful.closes if close["seller"] == seller]
     for statement, close in zip(statements(eventful.settlements, seller), closes, strict=True):
-        cost, share = statement.cost_promise, statement.share_promise
+        cost, share = statement.promises
         totals = [close[f"total_{name}_micros"] for name in ("revenue", "payout", "fee", "cost", "share")]
-        assert [statement.revenue, statement.paid, statement.fee, cost.micros, share.micros] == totals
+        assert [statement.revenue, statement.earned, statement.fee, cost.amount, share.amount] == totals
         assert (statement.sales, statement.refund) == (close["sales"], close["payout_micros"])
-        assert (statement.period, statement.closed, cost.state, share.state) == (close["period"], True, "kept", "kept")
+        assert (statement.label, statement.closed, cost.state, share.state) == (close["period"], True, "kept", "kept")
 
 
 def test_refunds_promises_are_not_due_while_the_period_is_open(result):
     statement = statements(result.of("refund")[:-1], "refund")[-1]
-    assert (statement.closed, statement.refund, statement.share_promise.state) == (False, 0, "due at the close")
+    assert (statement.closed, statement.refund, statement.promises[1].state) == (False, 0, "due at the close")
 
 
 @pytest.mark.parametrize(
@@ -58,7 +53,7 @@ def test_a_promise_is_judged_at_the_pace_that_its_policy_sets(policy, payouts, s
     *sales, close = run([*(auction(id, 10, 10, seller=policy, cost=1) for id in "ab"), CLOSE], **settings()).settlements
     sales = [sale | {"payout_micros": payout * 10**6} for sale, payout in zip(sales, payouts, strict=True)]
     (statement,) = statements([*sales, close], policy)
-    assert (statement.cost_promise.state, statement.share_promise.state) == states
+    assert (statement.promises[0].state, statement.promises[1].state) == states
 
 
 @pytest.mark.parametrize(
@@ -77,14 +72,16 @@ def test_a_period_that_has_lost_its_opening_adjustment_gets_no_statement():
 
 def test_amounts_in_two_currencies_are_not_added(result):
     first, second, *_ = result.of("hybrid")
-    with pytest.raises(RevshareError, match="currency changes inside period 2026-01-05"):
+    with pytest.raises(RevshareError, match="changed inside period 2026-01-05: currency"):
         statements([first, second | {"currency": "EUR"}], "hybrid")
 
 
 def test_a_whole_period_needs_none_of_the_earlier_ones(result):
-    expected = statements(result.settlements, "hybrid", "2026-01-06")
-    assert statements([each for each in result.settlements if each["period"] == "2026-01-06"], "hybrid") == expected
-    assert statements(result.of("hybrid")[3:], "hybrid", "2026-01-06") == expected
+    def row(records):
+        return Statement("hybrid", *statements(records, "hybrid", "2026-01-06"), False).row()
+
+    assert row(each for each in result.settlements if each["period"] == "2026-01-06") == row(result.settlements)
+    assert row(result.of("hybrid")[3:]) == row(result.settlements)
 
 
 def test_an_unknown_seller_or_period_is_named(result):
@@ -95,5 +92,5 @@ def test_an_unknown_seller_or_period_is_named(result):
 
 
 def test_amounts_keep_every_digit():
-    assert f"{amount(10**35 + 1, cpm=False):f}" == "1" + "0" * 29 + ".000001"
-    assert amount(-1, cpm=True) == Decimal("-0.000000001")
+    assert f"{Statement('s', None, False).amount(10**35 + 1):f}" == "1" + "0" * 29 + ".000001"
+    assert Statement("s", None, True).amount(-1) == Decimal("-0.000000001")

@@ -101,9 +101,9 @@ def test_the_page_has_the_payment_the_carry_and_each_order_as_text(corrected, ca
     for expected in (
         "Carried from earlier periods 0.004 Earned 1.896 To be paid 0.00 Carried to the next period 1.90",
         "minimum payout of 2.00",
-        "80% of the revenue, at every moment 4.00 4.00 kept",
+        "80% of the revenue of 5.00, at every moment 4.00 4.00 kept",
         "a test <i> 2026-01 1 1.604 1.604",
-        "<script>alert(1)</script> j −0.50",
+        "<script>alert(1)</script> j 2026-02-04 −0.50",
     ):
         assert expected in text
 

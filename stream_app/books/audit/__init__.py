@@ -1,4 +1,4 @@
-"""Re-checks the guarantees from the settlements. Only `run.py`, which gathers the evidence, may load the engine."""
+"""Re-checks the guarantees from the settlements, with formulas of its own."""
 
 from stream_app.books.audit.auditor import Auditor
 from stream_app.books.settlements.records import AuditFailure

@@ -7,19 +7,21 @@ import os
 import re
 import zlib
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
 
-from stream_app.books.settlements.records import Stretch
+import numpy as np
+
+from stream_app.books.settlements.columns import Batch
 from stream_app.support.errors import RevshareError
+from stream_app.support.packed import pack
 
 _GZIP_MAGIC = b"\x1f\x8b"
-_BLOCK_CHARACTERS = 2**20
+_BLOCK_CHARACTERS = 2**25
 _SAMPLE_BYTES = 500
 _NOT_TEXT = re.compile(r"[\x00-\x08\x0e-\x1a]|^\s*[^\s{\[].*\ufffd.")
 
 
-def file_stretches(path: Path, on_progress: Callable[[float], None] = lambda _: None) -> Iterator[Stretch]:
+def file_batches(path: Path, on_progress: Callable[[float], None] = lambda _: None) -> Iterator[Batch]:
     """Plain or gzipped, as UTF-8. Bytes that are not valid pass through, so that their record is the one to fail."""
     try:
         with path.open("rb") as file:
@@ -28,7 +30,9 @@ def file_stretches(path: Path, on_progress: Callable[[float], None] = lambda _: 
             while block := text.read(_BLOCK_CHARACTERS) + text.readline():
                 block = block.removeprefix("\ufeff").replace("\n\ufeff", "\n")
                 lines = list(map(bytes.strip, block.encode(errors="surrogateescape").split(b"\n")))
-                yield Stretch(list(filter(None, lines)), None, partial(_place, path, first, lines))
+                numbers = first + np.flatnonzero(np.fromiter(map(bool, lines), np.bool_, len(lines)))
+                if len(numbers):
+                    yield Batch(pack(list(filter(None, lines))), None, numbers, f"{path}, line")
                 first += len(lines) - 1
                 if size:
                     on_progress(file.tell() / size)
@@ -43,7 +47,3 @@ def _as_text(path: Path, file: io.BufferedReader) -> io.TextIOWrapper:
     if _NOT_TEXT.search(head.decode(encoding, "replace")):
         raise RevshareError(f"{path} is not text; it should be JSON Lines, plain or gzipped")
     return io.TextIOWrapper(data, encoding, "surrogateescape")
-
-
-def _place(path: Path, first: int, lines: list[bytes], row: int) -> str:
-    return f"{path}, line {[number for number, line in enumerate(lines, first) if line][row]}"

@@ -1,50 +1,113 @@
-"""revshare audit"""
+"""revshare audit and revshare archive"""
 
+import asyncio
+import re
+import time
+from collections import Counter
+from contextlib import closing, suppress
 from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
 
 from stream_app.cli.options import Broker, ConfigFile, TopicPrefix
-from stream_app.cli.settlement_options import (
-    Excused,
-    OrdersFile,
-    SettlementsPath,
-    TermsSince,
-    note,
-    settlements_source,
-)
-from stream_app.cli.terminal import printable, results
-from stream_app.support.errors import RevshareError
+from stream_app.cli.settlement_options import SettlementOptions, with_options
+from stream_app.cli.terminal import notify, printable, progress_bar, results
+from stream_app.support.errors import RevshareError, UsageError
 
-_SHOWN_BYTES = 20_000  # more than any true settlement has
+if TYPE_CHECKING:
+    from stream_app.books.archive.writer import ArchiveWriter, Share
+
+_SHOWN_FAULTS = 20
+_ALWAYS_SHOWN = ("sellers", "auctions", "sales", "closed periods", "open periods")
 
 
-def audit(
-    file: SettlementsPath = None,
+@with_options("unit", "issuer")
+def audit(options: SettlementOptions) -> None:
+    """Re-check every guarantee from the settlements. If one fails, print the first offending record and exit 1."""
+    books = options.audited((date.min, date.max))
+    if failure := next(iter(books.failures(options.excuse or ())), None):
+        if failure.record:
+            results.print(printable(failure.record.decode(errors="replace")), soft_wrap=True)
+        raise failure
+    if not books.sellers():
+        raise RevshareError("there are no settlements to check")  # as after a failed export, which should not pass
+    counts = Counter(dict.fromkeys(_ALWAYS_SHOWN, 0) | {"sellers": len(books.sellers())})
+    for period in (each for book in books for each in book.periods if each.first_seq):
+        counts["closed periods" if period.closed else "open periods"] += 1
+        counts.update(auctions=period.auctions, sales=period.sales, reversals=period.booked.reversals)
+        counts.update(adjustments=period.booked.adjustments, unshown=period.unshown)
+    shown = (f"{name}: {count:,}" for name, count in counts.items() if count or name in _ALWAYS_SHOWN)
+    results.print("Audit passed. " + ", ".join(shown), soft_wrap=True)
+
+
+def archive(
+    out: Annotated[Path, Option(metavar="DIR", help="An empty folder, or the archive to go on with.")],
+    follow: Annotated[bool, Option("--follow", help="Keep running, and add what is new every so often.")] = False,
+    every: Annotated[str, Option(metavar="TIME", help="How often --follow adds what is new.")] = "5m",
+    share: Annotated[
+        str, Option(metavar="K/N", help="Take the K-th of N shares of the partitions. Others write to the same folder.")
+    ] = "1/1",
+    accept_lost_settlements: Annotated[
+        bool,
+        Option("--accept-lost-settlements", help="Go on although Kafka has deleted records that are not archived."),
+    ] = False,
     broker: Broker = None,
     topic_prefix: TopicPrefix = None,
     config: ConfigFile = None,
-    terms_since: TermsSince = None,
-    orders: OrdersFile = None,
-    excuse: Excused = None,
 ) -> None:
-    """Re-check every guarantee from the settlements. If one fails, print the first offending record and exit 1."""
-    from stream_app.books.audit import AuditFailure
-    from stream_app.books.audit.run import Audit
+    """Keep the settlements as Parquet, audited and summed. Each run adds what is new, exactly once."""
+    from stream_app.books.archive.writer import ArchiveWriter
+    from stream_app.cli.config import load_config
+    from stream_app.support.settings import duration_ms
 
     try:
-        with settlements_source(file, broker, topic_prefix, config) as (source, rules):
-            auditor = Audit(source, rules, note, (terms_since or date.min, date.max), orders, excuse or ()).run()
-    except AuditFailure as failure:
-        if failure.record:
-            results.print(printable(failure.record[:_SHOWN_BYTES].decode(errors="replace")), soft_wrap=True)
-        raise
-    if not auditor.records:
-        raise RevshareError("there are no settlements to check")  # as after a failed export, which should not pass
-    counts = {
-        "sellers": auditor.sellers,
-        "auctions": auditor.auctions,
-        "sales": auditor.sales,
-        "closed periods": auditor.closes,
-        "open periods": auditor.open_periods,
-    }
-    counts |= {name: count for name in ("reversals", "adjustments") if (count := auditor.total(name))}
-    results.print("Audit passed. " + ", ".join(f"{name}: {count:,}" for name, count in counts.items()), soft_wrap=True)
+        seconds = duration_ms(every) / 1000
+    except ValueError as error:
+        raise UsageError(f"--every {error}") from None
+    deployment = load_config(config, broker=broker, topic_prefix=topic_prefix).deployment
+    with closing(ArchiveWriter(deployment, out, _share(share), accept_lost_settlements)) as writer:
+        if follow:
+            with suppress(KeyboardInterrupt):  # it may be stopped at any point
+                _follow(writer, seconds)
+        else:
+            _catch_up(writer, is_quiet_if_idle=False)
+
+
+def _share(text: str) -> "Share":
+    from stream_app.books.archive.writer import Share
+
+    if not (match := re.fullmatch("([1-9][0-9]{0,4})/([1-9][0-9]{0,4})", text)) or int(match[1]) > int(match[2]):
+        raise UsageError(f"--share should be such as 2/3, for the second of three, not {text!r}")
+    return Share(int(match[1]) - 1, int(match[2]))
+
+
+def _follow(writer: "ArchiveWriter", seconds: float) -> None:
+    from aiokafka.errors import KafkaError
+
+    from stream_app.kafka.clients import Unreachable
+    from stream_app.kafka.reading import MissingTopic
+
+    while True:
+        try:
+            _catch_up(writer, is_quiet_if_idle=True)
+        except (Unreachable, MissingTopic, KafkaError, TimeoutError) as error:
+            notify(f"warning: {str(error) or 'Kafka did not answer in time'}; trying again in {seconds:g} s")
+        time.sleep(seconds)
+
+
+def _catch_up(writer: "ArchiveWriter", is_quiet_if_idle: bool) -> None:
+    from stream_app.books.settlements.topic import RecordsLost
+
+    try:
+        with progress_bar("Archiving", None):
+            added, total, faults = asyncio.run(writer.catch_up())
+    except RecordsLost as error:
+        raise RevshareError(f"{error}; --accept-lost-settlements goes on without them") from None
+    for fault in faults[:_SHOWN_FAULTS]:
+        notify(f"warning: the audit fails at {fault.failure()}")
+    if len(faults) > _SHOWN_FAULTS:
+        notify(f"warning: the audit found {len(faults) - _SHOWN_FAULTS:,} more faults")
+    if added or not is_quiet_if_idle:
+        print(f"Archived {added:,} new settlements; the archive has {total:,}.", flush=True)
