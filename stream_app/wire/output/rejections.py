@@ -34,6 +34,7 @@ class Rejected(Published, frozen=True, kw_only=True):
     size: int
     truncated: bool
     received: int | None = None  # the record's Kafka time. Older rejections, and those of files, lack it.
+    source_name: str | None = None  # of the `[sources.NAME]` that could not map it
 
 
 def rejected(faults: Iterable[tuple[Rejection, TopicPosition | FilePosition, bytes | None]]) -> Iterator[Rejected]:
