@@ -123,8 +123,10 @@ class _BatchDecoder(ArrowDecoder):
             source = AvroSource([lambda: nullcontext(BytesIO(container))], False, False)
             if not values.size:
                 return pa.record_batch(source.schema()).to_struct_array()
+            # Named, since dropping it loses the error that it is raising.
+            batches = source.batch_iter(values.size, self._columns)
             # Only the first: asked for another, it would spin for ever on any bytes that are left over.
-            batch = pa.record_batch(next(source.batch_iter(values.size, self._columns)))
+            batch = pa.record_batch(next(batches))
             batch.validate(full=True)  # as for an enum's index that has no symbol
         except (AvroError, ValueError) as error:
             raise Undecodable(error) from None
