@@ -105,8 +105,18 @@ class Run:
     def restart(self, **config):
         """Go on under other rules from the state alone, as a worker does after a restart."""
         old, self.book = self.book, Book(Rules(**config))
-        self.book.adopt(old.export(old.slots))
+        self.book.adopt(exported_whole(old))
         return self
+
+
+def exported_whole(book):
+    """All its state, as if none had been stored."""
+    handles = book.for_writing(sorted(book))
+    for name in ("saved_stores", "saved_written", "saved_rows", "saved_head", "saved_tail"):
+        book.runtimes[name][handles] = 0
+    book.runtimes["dirty_stores"][handles] = -1
+    pieces = [piece for piece in book.export_changes() if piece.part != "partition"]
+    return [*pieces, book.partition.piece()] if any(book.partition) else pieces
 
 
 def run(records, cuts=(), **config):

@@ -68,9 +68,9 @@ class Topics(Layout):
 
 def changelog_of(part: str) -> Topic:
     """Where a part of the state is stored."""
-    if part in ("curve", "revenue_peaks", "cost_levels", "segments"):
+    if part in ("curve", "revenue_peaks", "cost_levels", "segments", "takes"):
         return Topic.RESERVES_CHANGELOG
-    return Topic.HISTORY_CHANGELOG if part in ("history", "outcomes") else Topic.ACCOUNTS_CHANGELOG
+    return Topic.HISTORY_CHANGELOG if part in ("history", "outcomes", "wins") else Topic.ACCOUNTS_CHANGELOG
 
 
 def worker_topics(deployment: Deployment) -> list[Topic]:

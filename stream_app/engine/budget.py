@@ -1,96 +1,204 @@
 """How many bytes of output a batch will make, roughly, so that a step can stop while its transaction is still small.
 
-A record's own size says little: one auction can publish a window and a model, and one order can close every seller.
+A record's own size says little: one auction can publish a window and a model, or end an hour's waits, and one order
+can close every seller. Work that is split must do no harm when its record is taken again.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
-from stream_app.engine.billing import periods_to_close
-from stream_app.engine.inputs import CLOSE_ALL, TEXT_COLUMNS, Batch, Close, Order
+from stream_app.engine.booking import Settings, State
+from stream_app.engine.inputs import TEXT_COLUMNS, Batch
 from stream_app.engine.settle import Columns
+from stream_app.engine.state.accounts import NEVER
 from stream_app.engine.state.book import Book
-from stream_app.engine.state.stores import CAP, CURVE, RING_COUNT, Arrays, kept_rows, place
-from stream_app.market.policies import ADAPTIVE
-from stream_app.support.compiled import Ints, Records, kernel
+from stream_app.engine.state.queue import IMPRESSION, WIN, entry_at, queue_bytes
+from stream_app.engine.state.stores import (
+    CURVE,
+    MODEL_STORES,
+    ORDERS,
+    RING_COUNT,
+    SEGMENTS,
+    STORE_COUNT,
+    TERMS,
+    kept_rows,
+    store_index,
+)
+from stream_app.market.money import ABSENT
+from stream_app.market.policies import ADAPTIVE, FIXED
+from stream_app.support.compiled import Ints, Record, inlined, kernel
 
-_BYTES_A_CLOSE = 4000  # with its window and its account; as much does for any other order
-_BYTES_AN_AUCTION, _BYTES_AN_ACCOUNT = 450, 700
+BYTES_A_CLOSE = 4000  # with its window and its account
+BYTES_AN_ENTRY, BYTES_A_TOMBSTONE = 600, 20  # the last without the seller's name
+_BYTES_A_SETTLEMENT, _BYTES_A_COUNTED_AUCTION, _BYTES_A_WINDOW = 450, 40, 2500
+_BYTES_AN_ACCOUNT, _BYTES_A_LEARNER = 900, 600  # the first with the last chunk of each ring
 _BYTES_A_WORD, _BYTES_A_SAMPLE = 9, 6  # stored; and in the model that is fitted on it, stored and published
+_BYTES_A_SEGMENT = 100  # of a model
 
 
-class Spending:
-    """`unfinished` is the record at which the budget ran out."""
+class Budget:
+    """`unfinished` is the record at which it ran out. The first piece of work is always afforded."""
 
-    def __init__(self, book: Book, batch: Batch, columns: Columns, budget: int | None) -> None:
+    def __init__(self, book: Book, batch: Batch, columns: Columns, size: int | None) -> None:
         self._book, self._origins = book, batch.origins
         self._running = (
-            np.zeros(len(batch.origins) + 1, np.int64) if budget is None else _running_bytes(book, batch, columns)
+            np.zeros(len(batch.origins) + 1, np.int64) if size is None else _running_bytes(book, batch, columns, size)
         )
-        self._left = 2**62 if budget is None else budget
-        self._has_begun = False
+        self.left = NEVER if size is None else size
+        self.has_begun = False
         self.unfinished: int | None = None
 
-    def auctions_before(self, origin: int, start: int) -> int:
-        """The row up to which auctions may be settled, from `start` on. A record's auctions stay together."""
-        end = int(self._origins.searchsorted(origin))
-        if start < end and self._running[end] - self._running[start] > self._left:
-            beyond = self._origins[
-                max(self._running.searchsorted(self._running[start] + self._left, "right") - 1, start)
-            ]
-            cut = int(self._origins.searchsorted(beyond if self._has_begun else max(beyond, self._origins[start] + 1)))
+    def rows_before(self, origin: int, start: int) -> int:
+        """The row up to which the batch may be settled, from `start` on. A record's rows stay together."""
+        end, running = int(self._origins.searchsorted(origin)), self._running
+        if start < end and running[end] - running[start] > self.left:
+            beyond = self._origins[max(running.searchsorted(running[start] + self.left, "right") - 1, start)]
+            cut = int(self._origins.searchsorted(beyond if self.has_begun else max(beyond, self._origins[start] + 1)))
             end, self.unfinished = cut, int(self._origins[cut]) if cut < end else None
-        self._left -= int(self._running[end] - self._running[start])
-        self._has_begun |= end > start
+        if end > start:
+            self.spend(int(running[end] - running[start]))
         return end
 
-    def afford(self, origin: int, order: Order) -> Order:
-        """The order, or the part of it that fits. Closing twice does no harm, so the record can be taken again."""
-        room = max(self._left // _BYTES_A_CLOSE, not self._has_begun)
-        sellers = periods_to_close(self._book, order) if isinstance(order, Close) else []
-        self._left, self._has_begun = self._left - _BYTES_A_CLOSE * max(len(sellers), 1), True
-        if max(len(sellers), 1) > room:
+    def spend(self, size: int) -> None:
+        self.left, self.has_begun = self.left - size, True
+
+    def afford(self, origin: int, sizes: Ints, count: int | None = None) -> int:
+        """How many of these pieces of a record's work fit. If that is not all `count`, the record is unfinished."""
+        running = np.cumsum(sizes)
+        fitting = min(max(int(running.searchsorted(self.left, "right")), int(not self.has_begun)), len(sizes))
+        if fitting:
+            self.spend(int(running[fitting - 1]))
+        if fitting < (len(sizes) if count is None else count):
             self.unfinished = origin
-            return replace(CLOSE_ALL, sellers=tuple(sellers[:room]))
-        return order
+        return fitting
+
+    def most_sellers(self) -> int:
+        """That any order could still change, so that no more need be woken to price them."""
+        return max(self.left, 0) // _BYTES_AN_ACCOUNT + 1
+
+    def account_bytes(self, handles: Ints) -> Ints:
+        """What it takes to store these sellers, beside their rings."""
+        return _sellers_bytes(State.of(self._book), handles, False)
+
+    def model_bytes(self, handles: Ints) -> Ints:
+        """The same, and to publish their models."""
+        return _sellers_bytes(State.of(self._book), handles, True)
+
+    def affordable_waits(self, handle: int, now: int) -> tuple[int, int]:
+        """The position up to which a seller's due waits can be ended, and what that takes. It is NEVER for all."""
+        book = self._book
+        if self.left > NEVER // 2:
+            return NEVER, 0
+        head, most = int(book.accounts["queue_head"][handle]), book.rules.max_pending_bytes
+        position, size, is_all = _waits_bytes(State.of(book), handle, head, now, most, max(self.left, 1))
+        return NEVER if is_all else position, size
 
 
-def _running_bytes(book: Book, batch: Batch, columns: Columns) -> Ints:
-    """Before each auction, and after the last."""
-    texts = sum(
-        packed.ends - packed.starts for packed in (getattr(batch.auctions, name).packed for name in TEXT_COLUMNS)
-    )
-    rules = book.rules
-    own = _boundary_bytes(
-        book.accounts, book.notes, book.stores, columns.slots, columns.times, rules.metrics_step, rules.retrain_every
-    )
-    return np.append(0, np.cumsum(own + 2 * texts + _BYTES_AN_AUCTION))
+def _running_bytes(book: Book, batch: Batch, columns: Columns, size: int) -> Ints:
+    """Before each row, and after the last."""
+    rules, packed = book.rules, [getattr(batch.auctions, name).packed for name in TEXT_COLUMNS]
+    texts = np.sum([each.ends - each.starts for each in packed], axis=0)
+    steps = rules.metrics_step, rules.retrain_every, rules.min_history, rules.window_min_auctions
+    return _rows_bytes(State.of(book), Settings.of(book), columns, texts, *steps, size)
 
 
 @kernel
-def _boundary_bytes(
-    accounts: Records, notes: Records, stores: Arrays, slots: Ints, times: Ints, step: int, every: int
+def _rows_bytes(
+    state: State,
+    settings: Settings,
+    columns: Columns,
+    texts: Ints,
+    step: int,
+    every: int,
+    fewest: int,
+    large: int,
+    size: int,
 ) -> Ints:
-    costs, pane_ends, trainings = (
-        np.zeros(len(slots), np.int64),
+    """It stops pricing rows once they are well past `size`, and they then cost that much each."""
+    accounts, auctions, times, handles = state.accounts, columns.numbers, columns.times, columns.handles
+    running, pane_ends, trainings = (
+        np.zeros(len(handles) + 1, np.int64),
         np.zeros(len(accounts), np.int64),
-        np.zeros(len(accounts), np.int64),
+        np.empty(len(accounts), np.int64),
     )
-    samples = np.zeros(len(accounts), np.int64)
-    for row, slot in enumerate(slots):
-        account, time = accounts[slot], times[row]
-        if not samples[slot]:
-            pane_ends[slot], trainings[slot] = account.pane_end, account.next_training
-            samples[slot] = kept_rows(account.history_marks)
-            costs[row] += (
-                _BYTES_AN_ACCOUNT + (account.policy == ADAPTIVE) * _BYTES_A_WORD * stores[place(slot, CURVE)].size
+    added, heads = np.zeros(len(accounts), np.int64), np.empty(len(accounts), np.int64)
+    for row, handle in enumerate(handles):
+        account, auction, time = accounts[handle], auctions[row], times[row]
+        if running[row] > 2 * size:
+            running[row + 1] = running[row] + size
+            continue
+        is_counted = settings.counts_unsold and auction.top == ABSENT and not auction.is_impression
+        cost = _BYTES_A_COUNTED_AUCTION if is_counted else _BYTES_A_SETTLEMENT + 2 * texts[row]
+        if not added[handle]:
+            pane_ends[handle], heads[handle] = account.pane_end, account.queue_head
+            trainings[handle] = min(account.next_training, account.install_at or NEVER)
+            is_steered = account.policy == ADAPTIVE and account.present_stores >> CURVE & 1 != 0
+            cost += _seller_bytes(state, handle, is_steered or not account.is_open)
+            cost += BYTES_A_CLOSE // 2 * (account.is_open and time >= account.period_end)
+        added[handle] += 1
+        if heads[handle] < account.queue_tail and not auction.is_impression:
+            heads[handle], waits, _ = _waits_bytes(
+                state, handle, heads[handle], time, settings.max_pending_bytes, 2 * size
             )
-            for ring in range(RING_COUNT):  # one that was refitted is written whole
-                costs[row] += (notes[slot].replaced >> ring & 1) * _BYTES_A_WORD * stores[place(slot, ring)].size
-        samples[slot] = min(samples[slot] + 1, account.history_marks[CAP])
-        if time >= pane_ends[slot]:
-            costs[row], pane_ends[slot] = costs[row] + _BYTES_A_CLOSE, time - time % step + step
-        if time >= trainings[slot]:
-            costs[row], trainings[slot] = costs[row] + _BYTES_A_SAMPLE * samples[slot], time - time % every + every
-    return costs
+            cost += waits
+        if time >= pane_ends[handle]:
+            has_window = account.volume + added[handle] > large and (account.is_open or added[handle] > 1)
+            cost += _BYTES_A_WINDOW * has_window + BYTES_AN_ENTRY * (added[handle] > 1)
+            pane_ends[handle] = time - time % step + step
+        if time >= trainings[handle] and account.policy != FIXED:
+            samples = max(kept_rows(account.history_cursor), kept_rows(account.outcome_cursor)) + added[handle]
+            if samples >= fewest or account.samples:
+                cost += _model_bytes(state, handle) + _BYTES_A_SAMPLE * min(samples, settings.history_cap)
+            trainings[handle] = time - time % every + every
+        running[row + 1] = running[row] + cost
+    return running
+
+
+@kernel
+def _waits_bytes(
+    state: State, handle: int, position: int, now: int, most_pending: int, size: int
+) -> tuple[int, int, bool]:
+    """From `position` on: how far the due entries go before they cost `size`, what they cost, and if that is all."""
+    account, runtime, cost = state.accounts[handle], state.runtimes[handle], 0
+    if position == account.queue_head and not _is_due(account, position, account.queue_deadline, now, most_pending):
+        return position, 0, True
+    data = queue_bytes(state.stores, runtime)
+    while position < account.queue_tail:
+        kind, deadline, _, end = entry_at(data, position - runtime.queue_base)
+        if not _is_due(account, position, deadline, now, most_pending):  # a RESOLVED entry always is
+            break
+        if cost >= size:
+            return position, cost, False
+        cost += (end + runtime.queue_base - position) * 2 + BYTES_AN_ENTRY * (kind in (WIN, IMPRESSION))
+        position = end + runtime.queue_base
+    return position, cost, True
+
+
+@inlined
+def _is_due(account: Record, position: int, deadline: int, now: int, most_pending: int) -> bool:
+    return bool(deadline < now or account.queue_tail - position > most_pending)
+
+
+@kernel
+def _sellers_bytes(state: State, handles: Ints, with_models: bool) -> Ints:
+    return np.array([_seller_bytes(state, handle, with_models) for handle in handles], np.int64)
+
+
+@kernel
+def _seller_bytes(state: State, handle: int, with_model: bool) -> int:
+    account, dirty = state.accounts[handle], state.runtimes[handle].dirty_stores
+    size = _BYTES_AN_ACCOUNT + _BYTES_A_LEARNER * (account.has_learner + (account.queue_tail > account.queue_head))
+    for store in range(STORE_COUNT if dirty else 0):
+        if dirty >> store & 1 and (store < RING_COUNT or store in (TERMS, ORDERS)):
+            size += _BYTES_A_WORD * state.stores[store_index(handle, store)].size
+    return int(size + _model_bytes(state, handle) if with_model else size)
+
+
+@kernel
+def _model_bytes(state: State, handle: int) -> int:
+    size = BYTES_AN_ENTRY
+    if state.accounts[handle].present_stores:
+        size += _BYTES_A_WORD * state.stores[store_index(handle, TERMS)].size
+        for store in MODEL_STORES:
+            rows = state.stores[store_index(handle, store)]
+            size += _BYTES_A_SEGMENT * len(rows) if store == SEGMENTS else _BYTES_A_WORD * rows.size
+    return size

@@ -2,19 +2,21 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from operator import sub
 
 import numpy as np
 from msgspec.structs import asdict
 
-from stream_app.engine.inputs import currency_name
 from stream_app.engine.outputs import Pane, Tallies, Window
 from stream_app.engine.rules import Rules
+from stream_app.engine.state.accounts import NO_TERMS
 from stream_app.engine.state.book import Book
-from stream_app.engine.windows import tallies_by_group
+from stream_app.engine.state.stores import MEASURED, Arrays, store_index
+from stream_app.engine.state.terms import denomination_of
+from stream_app.engine.windows import add_seller
 from stream_app.market.performance import Totals, totals_of
+from stream_app.market.sums import exact
 from stream_app.market.tally import SHADOW_MONEY, TALLY_SIZE
-from stream_app.support.compiled import Ints
+from stream_app.support.compiled import Ints, Records, kernel
 
 ALL_TIME = 0  # in place of the end of a pane
 
@@ -27,24 +29,67 @@ def accumulate(tallies: Tallies, pane: Pane, more: Iterable[int]) -> None:
     tallies[pane] = [old + new for old, new in zip(tallies.get(pane, [0] * TALLY_SIZE), more, strict=True)]
 
 
-@contextmanager
-def contributions_of(book: Book, slots: Ints, contributions: Tallies) -> Iterator[None]:
-    """Add what these sellers earn inside the block, during which none of them may start a pane or a period."""
-    groups, kinds = [], 2 * book.accounts["currency"][slots] + book.notes["is_per_thousand"][slots]
-    for kind in np.unique(kinds).tolist():
-        own = slots[kinds == kind]
-        ends, panes = np.unique(book.accounts["pane_end"][own], return_inverse=True)
-        before = tallies_by_group(book, own, panes, len(ends))
-        groups.append((*divmod(int(kind), 2), own, ends.tolist(), panes, before))
-    yield
-    for currency, is_per_thousand, own, ends, panes, before in groups:
-        after = tallies_by_group(book, own, panes, len(ends))
-        for end, old, new in zip(ends, before, after, strict=True):
-            if new != old:
-                earned = list(map(sub, new, old))
-                for entry in () if is_per_thousand else SHADOW_MONEY:
+class Contributions:
+    """What a step's sellers have earned, by denomination and pane."""
+
+    def __init__(self, book: Book) -> None:
+        self._book, self._count = book, 0
+        self._keys, self._sums = np.zeros((4, 2), np.int64), np.zeros((4, TALLY_SIZE, 2), np.int64)
+
+    @contextmanager
+    def of(self, handles: Ints) -> Iterator[None]:
+        """Count what these sellers earn inside the block, during which none of them may start a pane or a period."""
+        self._add(handles, -1)
+        yield
+        self._add(handles, 1)
+
+    def tallies(self) -> Tallies:
+        tallies: Tallies = {}
+        for (code, end), earned in zip(
+            self._keys[: self._count].tolist(), exact(self._sums[: self._count]), strict=True
+        ):
+            if any(earned):
+                currency, unit = denomination_of(code)
+                for entry in () if unit == "cpm" else SHADOW_MONEY:
                     earned[entry] *= 1000
-                accumulate(contributions, (currency_name(currency), end), earned)
+                accumulate(tallies, (currency, end), earned)
+        return tallies
+
+    def _add(self, handles: Ints, sign: int) -> None:
+        book = self._book
+        while len(handles):
+            state = book.accounts, book.runtimes, book.learners, book.terms.rows, book.stores
+            done, self._count = _add_by_pane(*state, handles, sign, self._keys, self._sums, self._count)
+            if len(handles := handles[done:]):
+                self._keys, self._sums = (np.concatenate([each, 0 * each]) for each in (self._keys, self._sums))
+
+
+@kernel
+def _add_by_pane(
+    accounts: Records,
+    runtimes: Records,
+    learners: Records,
+    terms: Records,
+    stores: Arrays,
+    handles: Ints,
+    sign: int,
+    keys: Ints,
+    sums: Ints,
+    count: int,
+) -> tuple[int, int]:
+    """Returns how many of the sellers found room, and the number of keys."""
+    for seller, handle in enumerate(handles):
+        account, runtime = accounts[handle], runtimes[handle]
+        if runtime.terms != NO_TERMS:
+            denomination, group = terms[runtime.terms].denomination, count - 1
+            while group >= 0 and (keys[group, 1] != account.pane_end or keys[group, 0] != denomination):
+                group -= 1
+            if group < 0:
+                if count == len(keys):
+                    return seller, count
+                keys[count, 0], keys[count, 1], group, count = denomination, account.pane_end, count, count + 1
+            add_seller(sums[group], account, learners[runtime.learner], stores[store_index(handle, MEASURED)], sign)
+    return len(handles), count
 
 
 def _totals(tally: list[int]) -> Totals:

@@ -5,7 +5,22 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-AUCTION_FIELDS = ("id", "slot", "seller", "ts", "bids", "cost", "reserve", "pricing", "currency", "segment", "arm")
+AUCTION_FIELDS = (
+    "id",
+    "slot",
+    "seller",
+    "ts",
+    "bids",
+    "cost",
+    "reserve",
+    "pricing",
+    "currency",
+    "segment",
+    "arm",
+    "offer",
+    "cleared_buyer",
+    "cleared_price",
+)
 BID_FIELDS = ("buyer", "price", "status")
 TOP_TWO_FIELDS = ("top_bid", "second_bid", "second_buyer")
 FIELDS = (*AUCTION_FIELDS, *BID_FIELDS, *TOP_TWO_FIELDS)

@@ -1,139 +1,143 @@
 """What a record must pass before it changes anything, in order, and the rejection of one that does not."""
 
-import numpy as np
+import msgspec
 
-from stream_app.engine.inputs import UNSTATED_CURRENCY, Auctions, currency_name
-from stream_app.engine.outputs import DUPLICATE, NO_CONTRACT, SETTLED, SETTLEMENT, TOO_OLD, WRONG_CURRENCY
+from stream_app.engine.inputs import UNCHECKED, UNIT_CPM, UNIT_EACH, UNSTATED_CURRENCY, currency_name
+from stream_app.engine.outputs import (
+    BILLS_ON_WINS,
+    DUPLICATE,
+    EXPIRED,
+    NEEDS_TERMS,
+    NO_AUCTION,
+    NO_CONTRACT,
+    SETTLED,
+    TOO_OLD,
+    UNTIMED,
+    WRONG_CURRENCY,
+    WRONG_UNIT,
+)
 from stream_app.engine.rejections import Reason, Rejection, quoted
-from stream_app.engine.state.book import Book
-from stream_app.engine.state.ids import Keeping, is_too_old, remember, remembers
-from stream_app.engine.state.slots import NO_CURRENCY
+from stream_app.engine.state.accounts import NO_TERMS
+from stream_app.engine.state.ids import (
+    HAS_SLOTS,
+    WAS_SHOWN,
+    WAS_UNSHOWN,
+    Retention,
+    is_too_old,
+    recalls,
+    remembers,
+)
 from stream_app.engine.state.stores import Arrays
-from stream_app.support.compiled import Ints, Record, Records, inlined, kernel
-
-NEEDS_TERMS = 0  # in place of a verdict: the contract of the period that it would open has to be looked up first
+from stream_app.engine.state.terms import denomination_of
+from stream_app.support.compiled import Record, Records, inlined
 
 
 @inlined
-def verdict_on(
-    account: Record,
-    note: Record,
+def repeat_verdict(
     stores: Arrays,
-    id_indexes: Arrays,
-    slot: int,
-    keeping: Keeping,
+    indexes: Arrays,
+    account: Record,
+    runtime: Record,
+    retention: Retention,
+    settles_untimed: bool,
     auction: Record,
-    time: int,
     id_hash: int,
-) -> tuple[int, int]:
-    """With the currency that the auction has to be in."""
-    in_period = account.is_open != 0 and time < account.period_end
-    currency = account.currency if in_period else note.next_currency
-    if remembers(stores, id_indexes, account, note, slot, id_hash):
-        return DUPLICATE, currency
-    if auction.same_as and remembers(stores, id_indexes, account, note, slot, auction.same_as):
-        return DUPLICATE, currency
-    if is_too_old(account, keeping, auction.ts, auction.checked_seq):
-        return TOO_OLD, currency
-    if not in_period and not note.next_from <= time < note.next_until:
-        return NEEDS_TERMS, currency
-    if currency == NO_CURRENCY:
-        return NO_CONTRACT, currency
-    return SETTLED if auction.currency in (UNSTATED_CURRENCY, currency) else WRONG_CURRENCY, currency
+) -> int:
+    if remembers(stores, indexes, account, runtime, id_hash):
+        return DUPLICATE
+    if auction.same_as and recalls(stores, indexes, account, runtime, auction.same_as):
+        return DUPLICATE
+    if account.has_slots and recalls(stores, indexes, account, runtime, id_hash ^ HAS_SLOTS):
+        return DUPLICATE
+    if auction.checked_seq != UNCHECKED:  # a win that was waiting had no settlement for `redrive` to find
+        for fact in (WAS_SHOWN, WAS_UNSHOWN):
+            if recalls(stores, indexes, account, runtime, id_hash ^ fact):
+                return DUPLICATE
+    is_untimed = auction.is_untimed and not settles_untimed
+    ts = 0 if is_untimed else auction.ts
+    if retention.ms and ts < account.remembered_since:
+        is_doubtful = is_too_old(stores, account, runtime, ts, auction.checked_seq, id_hash)
+        return SETTLED if not is_doubtful else UNTIMED if is_untimed else TOO_OLD
+    return SETTLED
 
 
-def repeat_verdict(book: Book, slot: int, id_hash: int, ts: int, checked_seq: int) -> int:
-    """The first two guards, for an order."""
-    state = book.accounts, book.notes, book.stores, book.id_indexes
-    return _repeat_verdict(*state, slot, Keeping.of(book.rules), id_hash, ts, checked_seq)
+@inlined
+def terms_at(account: Record, runtime: Record, time: int) -> tuple[int, int]:
+    """A verdict, and the terms of the period that a record at this time falls in."""
+    if account.is_open and time < account.period_end:
+        return SETTLED, runtime.terms
+    if not runtime.next_from <= time < runtime.next_until:
+        return NEEDS_TERMS, NO_TERMS
+    return NO_CONTRACT if runtime.next_terms == NO_TERMS else SETTLED, runtime.next_terms
 
 
-def remember_id(book: Book, slot: int, id_hash: int, ts: int) -> None:
-    remember(book.stores, book.id_indexes, book.accounts, book.notes, slot, Keeping.of(book.rules), id_hash, ts)
+@inlined
+def terms_verdict(
+    all_terms: Records, account: Record, runtime: Record, auction: Record, time: int, settlement: Record
+) -> int:
+    verdict, index = terms_at(account, runtime, time)
+    if verdict != SETTLED:
+        return verdict
+    terms = all_terms[index]
+    settlement.denomination = terms.denomination
+    if auction.currency not in (UNSTATED_CURRENCY, terms.currency):
+        return WRONG_CURRENCY
+    return WRONG_UNIT if auction.unit == (UNIT_EACH if terms.is_per_thousand else UNIT_CPM) else SETTLED
 
 
-def screen(book: Book, auctions: Auctions) -> list[tuple[int, Rejection]]:
-    """Apply the guards alone, to sellers that settle nothing in this book. Returns the rows that fail, and why."""
-    sellers, seller_of_row = auctions.sellers.distinct
-    slots, settlements = book.slots_for(sellers)[seller_of_row], np.zeros(len(auctions), SETTLEMENT)
-    state = book.accounts, book.notes, book.stores, book.id_indexes
-    _screen(
-        *state,
-        Keeping.of(book.rules),
-        np.ascontiguousarray(auctions.numbers),
-        slots,
-        auctions.ids.hashes(),
-        settlements,
-    )
-    return rejected_rows(auctions, settlements)
-
-
-def rejected_rows(auctions: Auctions, settlements: Records) -> list[tuple[int, Rejection]]:
-    rows = np.flatnonzero(settlements["verdict"] != SETTLED)
-    columns = zip(
-        rows.tolist(),
-        auctions.sellers[rows],
-        auctions.ids[rows],
-        auctions.numbers["currency"][rows].tolist(),
-        settlements[["verdict", "currency"]][rows].tolist(),
-        strict=True,
-    )
-    return [
-        (row, guard_rejection(verdict, seller, id, stated, agreed))
-        for row, seller, id, stated, (verdict, agreed) in columns
-    ]
-
-
-def guard_rejection(verdict: int, seller: str, id: str, stated: int = 0, agreed: int = 0) -> Rejection:
+def guard_rejection(verdict: int, seller: str, id: str, currency: int = 0, denomination: int = 0) -> Rejection:
+    """Of an auction or an order. `currency` is its own, and `denomination` the contract's."""
     if verdict == DUPLICATE:
         return Rejection(Reason.DUPLICATE, f"id {quoted(id)} is already settled for seller {quoted(seller)}")
-    if verdict == TOO_OLD:
-        doubt = (
-            f"ts is no later than ids that seller {quoted(seller)} has forgotten, so id {quoted(id)} may be a repeat"
+    if verdict in (TOO_OLD, UNTIMED):
+        cause = (
+            f"ts is no later than ids that seller {quoted(seller)} has forgotten"
+            if verdict == TOO_OLD
+            else f"the record states no time, and seller {quoted(seller)} has forgotten ids"
         )
-        return Rejection(Reason.TOO_OLD, f"{doubt}; revshare redrive checks, and sends it again if it is not")
+        advice = "revshare redrive checks, and sends it again if it is not"
+        return Rejection(Reason.TOO_OLD, f"{cause}, so id {quoted(id)} may be a repeat; {advice}")
     if verdict == NO_CONTRACT:
         return Rejection(Reason.NO_CONTRACT, f"seller {quoted(seller)} has no contract, and require_contract is set")
-    currencies = (
-        f"currency is {currency_name(stated)}, but the contract of {quoted(seller)} is in {currency_name(agreed)}"
+    agreed, contract = denomination_of(denomination), f"the contract of {quoted(seller)}"
+    if verdict == WRONG_UNIT:
+        stated = "each" if agreed.unit == "cpm" else "cpm"
+        return Rejection(Reason.CURRENCY_MISMATCH, f'unit is {stated}, but {contract} has unit = "{agreed.unit}"')
+    assert verdict == WRONG_CURRENCY
+    return Rejection(
+        Reason.CURRENCY_MISMATCH, f"currency is {currency_name(currency)}, but {contract} is in {agreed.currency}"
     )
-    return Rejection(Reason.CURRENCY_MISMATCH, currencies)
 
 
-@kernel
-def _repeat_verdict(
-    accounts: Records,
-    notes: Records,
-    stores: Arrays,
-    id_indexes: Arrays,
-    slot: int,
-    keeping: Keeping,
-    id_hash: int,
-    ts: int,
-    checked_seq: int,
-) -> int:
-    if remembers(stores, id_indexes, accounts[slot], notes[slot], slot, id_hash):
-        return DUPLICATE
-    return TOO_OLD if is_too_old(accounts[slot], keeping, ts, checked_seq) else SETTLED
+def impression_rejection(verdict: int, seller: str, id: str, ts: int | None) -> Rejection:
+    """`ts` is given for one that has waited, whose own record is not at hand."""
+    if verdict == NO_CONTRACT:
+        reason, message = guard_rejection(verdict, seller, id).args[:2]
+    else:
+        reason, message = _OF_IMPRESSIONS[verdict]
+        message = message.format(id=quoted(id), seller=quoted(seller))
+    record = None if ts is None else msgspec.json.encode({"type": "impression", "seller": seller, "id": id, "ts": ts})
+    return Rejection(reason, message, record)
 
 
-@kernel
-def _screen(
-    accounts: Records,
-    notes: Records,
-    stores: Arrays,
-    id_indexes: Arrays,
-    keeping: Keeping,
-    auctions: Records,
-    slots: Ints,
-    id_hashes: Ints,
-    settlements: Records,
-) -> None:
-    for row, slot in enumerate(slots):
-        account, auction, settlement = accounts[slot], auctions[row], settlements[row]
-        settlement.verdict, settlement.currency = verdict_on(
-            account, notes[slot], stores, id_indexes, slot, keeping, auction, auction.ts, id_hashes[row]
-        )
-        if settlement.verdict == SETTLED:
-            account.seq, account.clock = account.seq + 1, max(account.clock, auction.ts)
-            remember(stores, id_indexes, accounts, notes, slot, keeping, id_hashes[row], auction.ts)
+_OF_IMPRESSIONS = {
+    DUPLICATE: (Reason.DUPLICATE, "the auction {id} of seller {seller} already has an impression"),
+    EXPIRED: (
+        Reason.EXPIRED,
+        "the impression came later than impression_within after the auction {id} of seller {seller}; "
+        "revshare redrive pays it after all",
+    ),
+    NO_AUCTION: (
+        Reason.NO_AUCTION,
+        "no won auction {id} of seller {seller} was waiting for an impression, or came in time",
+    ),
+    BILLS_ON_WINS: (
+        Reason.UNSUPPORTED,
+        'the record is an impression (such as Prebid.js bidWon), and the contract of {seller} has bill_on = "win", '
+        "so the auction {id} needs none",
+    ),
+    WRONG_CURRENCY: (
+        Reason.CURRENCY_MISMATCH,
+        "the currency or unit of {seller} has changed since the auction {id} was won; send an adjustment instead",
+    ),
+}

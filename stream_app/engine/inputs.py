@@ -250,3 +250,9 @@ class Batch:
         if self.kafka_times is None:
             return ts.copy()
         return np.where(ts > self.kafka_times[origins] + _FAST_BY_MS, self.kafka_times[origins], ts)
+
+    def clock_time(self, ts: int, origin: int) -> int:
+        """The same for one order."""
+        if self.kafka_times is None or origin >= len(self.kafka_times) or ts <= self.kafka_times[origin] + _FAST_BY_MS:
+            return ts
+        return int(self.kafka_times[origin])

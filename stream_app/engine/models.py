@@ -6,57 +6,66 @@ from typing import Any
 import numpy as np
 from msgspec.structs import asdict
 
-from stream_app.engine.outputs import FloorModel, SellerModel
+from stream_app.engine.outputs import FloorModel, OfferModel, SellerModel
 from stream_app.engine.rules import Contract
-from stream_app.engine.state.accounts import LIVE
 from stream_app.engine.state.book import Book
-from stream_app.engine.state.segments import levels_by_name
-from stream_app.engine.state.stores import MODEL_STORES, NO_ROWS, stores_of
+from stream_app.engine.state.segments import levels_by_name, name_of
+from stream_app.engine.state.stores import MODEL_STORES, NO_ROWS, PRICE_STEPS, stores_of
 from stream_app.engine.state.terms import salt_of
 from stream_app.market.curve import FROM_COST, RESERVE
 from stream_app.market.money import MICROS, MU_ONE
 from stream_app.market.outcomes.floors import LEVEL_ONE
-from stream_app.market.policies import ADAPTIVE, HYBRID, POLICIES, POLICY_COUNT, PREFIX, REFUND
+from stream_app.market.policies import ADAPTIVE, FIXED, HYBRID, POLICIES, POLICY_COUNT, PREFIX, REFUND
 from stream_app.support.compiled import Ints
 
 _WITH_MU = [(POLICIES[policy], policy) for policy in (REFUND, PREFIX, HYBRID, ADAPTIVE)]
+_NUMBERS = ["model", "trained_through", "samples", "fallback", "is_paused", "as_single"]
+_UNTRAINED = [NO_ROWS[store] for store in MODEL_STORES]
 
 
-def announce_models(book: Book, slots: Ints) -> list[SellerModel]:
-    book.notes["announced_mu"][slots] = book.ledgers["mu"][slots, LIVE]
-    return seller_models(book, slots)
+def announce_models(book: Book, handles: Ints) -> list[SellerModel]:
+    book.runtimes["announced_mu"][handles] = book.accounts["live"]["mu"][handles]
+    return seller_models(book, handles)
 
 
 def steered_models(book: Book) -> list[SellerModel]:
     """Those whose μ has moved since they were last announced, as the adaptive policy's does between trainings."""
-    slots = np.flatnonzero(book.notes["is_changed"])
-    return announce_models(book, slots[book.notes["announced_mu"][slots] != book.ledgers["mu"][slots, LIVE]])
+    handles = book.dirty
+    return announce_models(
+        book, handles[book.runtimes["announced_mu"][handles] != book.accounts["live"]["mu"][handles]]
+    )
 
 
-def seller_models(book: Book, slots: Ints) -> list[SellerModel]:
-    mus = book.ledgers["mu"][slots]
-    mus[np.arange(len(slots)), book.accounts["policy"][slots]] = mus[:, LIVE]
+def seller_models(book: Book, handles: Ints) -> list[SellerModel]:
+    accounts = book.accounts
+    mus, policies = book.learners["shadows"]["mu"][book.runtimes["learner"][handles]], accounts["policy"][handles]
+    mus[policies != FIXED, policies[policies != FIXED]] = accounts["live"]["mu"][handles[policies != FIXED]]
+    is_trained = accounts["present_stores"][handles] & sum(1 << store for store in MODEL_STORES) != 0
+    trained = zip(*(stores_of(book.stores, handles[is_trained], store) for store in MODEL_STORES), strict=True)
     columns = zip(
-        book.names(slots),
-        book.terms_at(slots),
-        book.accounts[["model", "trained_through", "samples", "fallback"]][slots].tolist(),
+        book.names(handles),
+        book.terms_at(handles),
+        book.runtimes["salt"][handles].tolist(),
+        np.column_stack([accounts[field][handles] for field in _NUMBERS]).tolist(),
         (mus / MU_ONE).tolist(),
-        zip(*(stores_of(book.stores, slots, store) for store in MODEL_STORES), strict=True),
+        (next(trained) if has_stores else _UNTRAINED for has_stores in is_trained.tolist()),
         strict=True,
     )
-    return [_model(seller, terms.contract, numbers, mu, stores) for seller, terms, numbers, mu, stores in columns]
+    return [_model(seller, terms.contract, *rest) for seller, terms, *rest in columns]
 
 
 def model_of(book: Book, seller: str) -> SellerModel:
     """Also of a seller that the book does not have."""
     if seller not in book:
-        return first_model(seller, book.rules.contract_of(seller))
-    return seller_models(book, book.slots_for([seller]))[0]
+        return first_model(seller, book.rules.contract_of(seller), bool(book.partition.is_paused))
+    return seller_models(book, book.for_reading([seller]))[0]
 
 
-def first_model(seller: str, contract: Contract) -> SellerModel:
+def first_model(seller: str, contract: Contract, is_paused: bool = False) -> SellerModel:
     """What a seller's first auction will be settled with: the contract, and no history."""
-    return _model(seller, contract, (0, 0, 0, 0), [1.0] * POLICY_COUNT, [NO_ROWS[store] for store in MODEL_STORES])
+    return _model(
+        seller, contract, salt_of(seller, contract), (0, 0, 0, 0, is_paused, 0), [1.0] * POLICY_COUNT, _UNTRAINED
+    )
 
 
 def as_published(model: SellerModel) -> dict[str, Any]:
@@ -68,20 +77,21 @@ def as_published(model: SellerModel) -> dict[str, Any]:
 
 
 def _model(
-    seller: str, contract: Contract, numbers: Sequence[int], mus: list[float], stores: Sequence[Ints]
+    seller: str, contract: Contract, salt: int, numbers: Sequence[int], mus: list[float], stores: Sequence[Ints]
 ) -> SellerModel:
-    (version, trained_through, samples, fallback), (curve, peaks, cost_levels, segments) = numbers, stores
-    outcomes = None
+    version, trained_through, samples, fallback, is_paused, as_single = numbers
+    (curve, peaks, cost_levels, segments, takes), fallback = stores, min(fallback, LEVEL_ONE)
+    outcomes = offers = None
     if contract.learning == "outcomes":
         costs, levels = cost_levels.T.tolist()
-        outcomes = FloorModel(
-            float(contract.holdout),
-            salt_of(seller, contract),
-            costs,
-            levels,
-            levels_by_name(segments),
-            min(fallback, LEVEL_ONE),
-        )
+        outcomes = FloorModel(float(contract.holdout), salt, costs, levels, levels_by_name(segments), fallback)
+    if contract.offers == "learned":
+        prices, usual, *own = takes[:, :PRICE_STEPS].tolist() or [[], []]
+        by_segment = {
+            name_of(row): each for row, each in zip(takes[2:, PRICE_STEPS:], own, strict=True) if each != usual
+        }
+        limits = float(contract.min_take), float(contract.max_take)
+        offers = OfferModel(float(contract.holdout), salt, *limits, prices, usual, by_segment, fallback)
     return SellerModel(
         seller=seller,
         model=version,
@@ -100,4 +110,8 @@ def _model(
         segment_fields=contract.segment_fields,
         segment_costs_micros={segment: int(cost * MICROS) for segment, cost in contract.segment_costs.items()},
         outcomes=outcomes,
+        offers=offers,
+        unit=contract.unit if contract.states_unit else None,
+        paused=bool(is_paused),
+        as_single=bool(as_single),
     )

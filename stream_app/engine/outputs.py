@@ -20,24 +20,44 @@ from stream_app.support.compiled import Records
 
 FORMAT = 1
 
-SETTLED, DUPLICATE, TOO_OLD, NO_CONTRACT, WRONG_CURRENCY = range(1, 6)
+# What became of a row. It was accepted, or rejected, or else its seller stopped at it until something is done.
+SETTLED, COUNTED, WAITING = range(1, 4)
+DUPLICATE, TOO_OLD, UNTIMED, NO_CONTRACT, WRONG_CURRENCY, WRONG_UNIT, EXPIRED, NO_AUCTION, BILLS_ON_WINS = range(4, 13)
+AT_BOUNDARY, NEEDS_TERMS, NEEDS_ACCOUNT, NEEDS_PERIOD, NEEDS_ROOM = range(-5, 0)
+NO_SIDE = -1  # of an auction that counts on neither side of the measured lift; 1 is inside the holdout, and 0 outside
 
-_FIELDS = (
-    "verdict",
-    "currency",
+_NUMBERS = (
+    "row",  # of the batch
+    "handle",
+    "entry",  # the position in its seller's queue, if it `has_entry`, of the texts that it takes
+    "denomination",  # that a rejected row should have had
     "seq",
+    "ts",
+    "auction_ts",
+    "unshown_seq",
     "terms",
+    "period_day",
     "model",
     "mu",
-    "late",
-    "early",
-    "sold",
     "cost",
     "reserve",
+    "offer",
+    "top",  # this and the next as the shadows see them
+    "second",
+    "won_price",
     "price",
     "payout",
 )
-SETTLEMENT = np.dtype([*((name, np.int64) for name in _FIELDS), ("bank", *SUM)])
+DOUBTS = ("unit_assumed", "currency_assumed", "unknown_arm", "untimed")
+_FLAGS = ("has_entry", "came_early", "late", "early", "sold", "unshown", "cleared", "paused", *DOUBTS)
+SETTLEMENT = np.dtype(
+    [
+        *((name, np.int64) for name in _NUMBERS),
+        ("bank", *SUM),
+        *((name, np.int8) for name in ("verdict", "period_kind", "side", *_FLAGS)),
+    ],
+    align=True,
+)
 
 Pane = tuple[str, int]  # a currency, and the end of a metrics step
 Tallies = dict[Pane, list[int]]
@@ -97,6 +117,8 @@ class PeriodClose(Entry, frozen=True, kw_only=True, tag="close"):
     final: str = "at_close"
     payee: str | None = None
     payout_currency: str | None = None
+    payee_minimum_micros: int | None = None
+    deployment_name: str = ""
     min_take: float | None = None  # under learned offers
     max_take: float | None = None
 
@@ -140,6 +162,12 @@ class Marker(Entry, frozen=True, kw_only=True):
 
 class FinalizeEntry(Marker, frozen=True, kw_only=True, tag="finalize"):
     """No later record counts in the payment of `period`, which is closed or was never opened."""
+
+    minimum_payout_micros: int = 0
+    payee: str | None = None
+    payout_currency: str | None = None
+    payee_minimum_micros: int | None = None
+    deployment_name: str = ""
 
 
 class ClockResetEntry(Marker, frozen=True, kw_only=True, tag="clock_reset"):
@@ -194,6 +222,7 @@ class SellerModel(Published, frozen=True, kw_only=True):
     segment_costs_micros: dict[str, int] = msgspec.field(default_factory=dict)
     outcomes: FloorModel | None = None
     offers: OfferModel | None = None
+    unit: Unit | None = None  # unless the contract states it
     paused: bool = False
     as_single: bool = False  # offers spend the bank, so reserves are set as `single` sets them
 
@@ -219,15 +248,16 @@ class Window(Published, frozen=True, kw_only=True):
 
 @dataclass
 class StepResult:
-    """`settlements` has one row for each auction, and `sellers` are those whose records these were.
+    """`auctions` and `settlements` have a row for each auction's settlement, in order. `sellers` had records.
 
-    A rejection comes with the number of its record. Any other record comes with the row of the auction it precedes.
+    A rejection comes with the number of its record, and an entry with the row of the settlement that it precedes.
     """
 
     auctions: Auctions
     sellers: list[str]
     settlements: Records
-    terms: list[Terms]
+    terms: dict[int, Terms] = field(default_factory=dict)  # by the indexes that the settlements have
+    counted: int = 0  # auctions that were settled as unsold, and are not published
     entries: list[tuple[int, Entry]] = field(default_factory=list)  # the settlements that are no auction's
     rejections: list[tuple[int, Rejection]] = field(default_factory=list)
     models: list[tuple[int, SellerModel]] = field(default_factory=list)
@@ -238,7 +268,16 @@ class StepResult:
 
     @property
     def settled(self) -> int:
-        return int(np.count_nonzero(self.settlements["verdict"] == SETTLED))
+        return len(self.settlements) + self.counted
+
+    @property
+    def shown(self) -> int:
+        """Wins that were sold on an impression."""
+        return int(np.count_nonzero(self.settlements["has_entry"] & self.settlements["sold"]))
+
+    @property
+    def unshown(self) -> int:
+        return int(np.count_nonzero(self.settlements["unshown"]))
 
     @property
     def closes(self) -> list[PeriodClose]:

@@ -1,6 +1,7 @@
 """Billing periods: days, ISO weeks and calendar months, in a time zone."""
 
 import functools
+from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta
 from typing import Literal, NamedTuple, get_args
 from zoneinfo import ZoneInfo
@@ -10,7 +11,7 @@ PERIODS: tuple[PeriodName, ...] = get_args(PeriodName)
 DAY_MS = 86_400_000
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
-_LABELS = {"day": "%Y-%m-%d", "week": "%G-W%V", "month": "%Y-%m"}
+_LABELS: dict[PeriodName, str] = {"day": "%Y-%m-%d", "week": "%G-W%V", "month": "%Y-%m"}
 
 
 class Period(NamedTuple):
@@ -50,8 +51,19 @@ def midnight(day: date, zone: str) -> int:
     return int(datetime.combine(day, time(), ZoneInfo(zone)).timestamp()) * 1000
 
 
+@functools.lru_cache(1024)
 def period_label(kind: PeriodName, day: int) -> str:
     return _date(day).strftime(_LABELS[kind])
+
+
+def labelled_period(label: str) -> tuple[PeriodName, int] | None:
+    """Its kind and its first day, or None if no period has that label."""
+    for kind, form in _LABELS.items():
+        with suppress(ValueError):
+            first = datetime.strptime(*((f"{label} 1", f"{form} %u") if kind == "week" else (label, form))).date()
+            if first.strftime(form) == label:
+                return kind, (first - EPOCH.date()).days
+    return None
 
 
 def _date(day: int) -> date:

@@ -144,8 +144,16 @@ class Rules(Section):
     @property
     def fingerprint(self) -> str:
         """Equal where two workers would settle alike, however their files are written."""
-        settings = json.dumps(self.model_dump(), sort_keys=True, default=lambda amount: f"{amount.normalize():f}")
+        stating = sorted(seller for seller, own in (("", self.contract), *self.sellers.items()) if own.states_unit)
+        settings = json.dumps(
+            [self.model_dump(), stating], sort_keys=True, default=lambda amount: f"{amount.normalize():f}"
+        )
         return hashlib.sha256(settings.encode()).hexdigest()[:12]
+
+    @property
+    def spare_rows(self) -> int:
+        """Of a history, beyond `history_cap`. They keep the sample whole while its model is being fitted."""
+        return 0 if self.training_delay is None else self.history_cap // 8 + 1
 
     def contract_of(self, seller: str) -> Contract:
         return self.sellers.get(seller, self.contract)
@@ -154,6 +162,8 @@ class Rules(Section):
     def _check_and_inherit(self) -> Self:
         if self.min_history > self.history_cap:
             raise ValueError("min_history is above history_cap, so no seller would ever be trained")
+        if (self.training_delay or 0) >= self.retrain_every:
+            raise ValueError("training_delay should be shorter than retrain_every")
         if self.metrics_window % self.metrics_step or self.metrics_window > _MAX_PANES * self.metrics_step:
             raise ValueError(f"metrics_window should be a whole multiple of metrics_step, at most {_MAX_PANES} times")
         self.contract.require_consistent("[contract]")

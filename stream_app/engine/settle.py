@@ -1,175 +1,201 @@
-"""The loop that settles auctions, up to each seller's next boundary in time."""
+"""The loop that settles auctions and impressions, up to each seller's next boundary in time."""
 
 import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from stream_app.engine.guards import NEEDS_TERMS, verdict_on
-from stream_app.engine.inputs import FIRST_PRICE, UNSTATED_PRICING, Batch
-from stream_app.engine.outputs import SETTLED
-from stream_app.engine.state.accounts import LEDGER_COUNT, LIVE, LIVE_STEERING, SHADOW_STEERING
-from stream_app.engine.state.book import Book
-from stream_app.engine.state.history import offer_to_history
-from stream_app.engine.state.ids import Keeping, remember
-from stream_app.engine.state.segments import LEVEL, note_segment, row_of
+from stream_app.engine.booking import Settings, State, book_settlement, keep_sample, reserve_of
+from stream_app.engine.guards import repeat_verdict, terms_verdict
+from stream_app.engine.impressions import (
+    TRAINS_FLOORS,
+    TRAINS_OFFERS,
+    claim_impression,
+    end_waits,
+    enqueue,
+    has_due_wait,
+    is_at_boundary,
+    take_impression,
+)
+from stream_app.engine.inputs import FIRST_PRICE, UNIT_IMPLIED_CPM, UNSTATED_CURRENCY, UNSTATED_PRICING, Batch
+from stream_app.engine.outputs import AT_BOUNDARY, DUPLICATE, NO_SIDE, SETTLED, WAITING
+from stream_app.engine.state.accounts import NEVER
+from stream_app.engine.state.history import has_stale_row, wins_lot
+from stream_app.engine.state.ids import HAS_SLOTS, memorize, recalls, remember
+from stream_app.engine.state.queue import NOT_FOUND, EntryTexts, find_entries
+from stream_app.engine.state.segments import note_segment, row_of
 from stream_app.engine.state.stores import (
-    COST_LEVELS,
-    CURVE,
     HISTORY,
+    MARKED_IDS,
     MEASURED,
-    OUTCOMES,
-    REVENUE_PEAKS,
+    OUTCOME_HISTORY,
     SEGMENTS,
     Arrays,
-    place,
+    append_word,
+    store_index,
+    writable_store,
 )
-from stream_app.market.adaptive import steer
-from stream_app.market.clearing import sells
-from stream_app.market.curve import step_at
-from stream_app.market.ledger import keeps_promises, run_auction
-from stream_app.market.money import ABSENT, effective_cost, grossed_up
-from stream_app.market.outcomes.floors import (
-    ARMS,
-    HOLDOUT,
-    LEVEL_ONE,
-    UNVARIED,
-    at_level,
-    combined_level,
-    draw_arm,
-    floor_of,
-    without_level,
-)
-from stream_app.market.outcomes.measured import count_auction, count_money, count_recent
+from stream_app.market.clearing import sale_price, sells
+from stream_app.market.money import ABSENT
+from stream_app.market.outcomes.floors import ARMS, HOLDOUT, UNVARIED, draw_arm
+from stream_app.market.outcomes.measured import count_auction
 from stream_app.market.outcomes.response import NO_SEGMENT
-from stream_app.market.policies import ADAPTIVE, NAIVE, PREFIX, REFUND, Model, reserve_for
-from stream_app.market.sums import HIGH, LOW, add
+from stream_app.market.policies import FIXED
+from stream_app.market.sums import LOW, add
 from stream_app.market.tally import (
-    ACTUAL_AUCTIONS,
-    ACTUAL_PAYOUT,
-    ACTUAL_REVENUE,
-    ACTUAL_SOLD,
-    UNSHADOWED,
-    count_actual,
+    CURRENCY_ASSUMED,
+    IMPRESSIONS,
+    UNIT_ASSUMED,
+    UNKNOWN_ARM,
+    UNTIMED,
+    WINS,
     count_doubts,
 )
 from stream_app.support.compiled import Ints, Record, Records, inlined, kernel
-from stream_app.support.packed import Packed
 from stream_app.support.texts import Texts, crc32_of
 
-_NO_SIDE = -1  # of an auction with no arm; 1 is inside the holdout, and 0 outside
+PAUSED_ARM, _UNKNOWN_ARM = UNVARIED + 1, UNVARIED + 2  # UNVARIED stands for none
+_ARM_NAMES = (*ARMS, "", "paused")
 
 
 class Columns(NamedTuple):
-    """A batch's auctions as the kernels take them."""
+    """A batch's rows as the kernels take them. They are a copy, since a win can turn into its early impression."""
 
     numbers: Records
     times: Ints  # by which the sellers' clocks move
-    slots: Ints
+    handles: Ints
+    texts: EntryTexts
     id_hashes: Ints
-    ids: Packed
     segment_hashes: Ints
-    segments: Packed
-    sides: Ints  # of the holdout
-    arms: Ints  # UNVARIED where the auction states none of ours
+    arms: Ints
 
     @classmethod
-    def of(cls, batch: Batch, slots: Ints) -> "Columns":
+    def of(cls, batch: Batch, handles: Ints) -> "Columns":
         auctions = batch.auctions
-        ids, segments, arms = auctions.ids, auctions.segments, auctions.arms
-        hashes = arms.hashes()
-        stated = np.select([hashes == each for each in _arm_hashes()], range(len(ARMS)), UNVARIED)
-        sides = np.where(arms.packed.starts == arms.packed.ends, _NO_SIDE, stated == HOLDOUT)
-        return cls(
-            np.ascontiguousarray(auctions.numbers),
-            batch.clock_times(auctions.numbers["ts"], batch.origins),
-            slots,
-            ids.hashes(),
-            ids.packed,
-            segments.hashes(),
-            segments.packed,
-            sides,
-            stated,
+        texts = EntryTexts(
+            *(each.packed for each in (auctions.ids, auctions.winners, auctions.segments, auctions.arms))
         )
+        numbers = np.ascontiguousarray(auctions.numbers).view(np.int64).copy().view(auctions.numbers.dtype)
+        times = batch.clock_times(numbers["ts"], batch.origins)
+        return cls(
+            numbers, times, handles, texts, auctions.ids.hashes(), auctions.segments.hashes(), arms_of(auctions.arms)
+        )
+
+
+def arms_of(names: Texts) -> Ints:
+    hashes = names.hashes()
+    return np.select([hashes == each for each in _arm_hashes()], range(len(_ARM_NAMES)), _UNKNOWN_ARM)
 
 
 @functools.cache
 def _arm_hashes() -> Ints:
-    return Texts.of(ARMS).hashes()
-
-
-def settle_until_boundaries(book: Book, columns: Columns, rows: Ints, settlements: Records) -> tuple[Ints, Ints]:
-    """Settle `rows` in order. A seller stops at an auction that needs new terms, or a new period, model or pane.
-
-    Returns the rows that are left, and among them the one at which each seller stopped.
-    """
-    state = book.accounts, book.ledgers, book.steering, book.notes, book.stores, book.id_indexes, book.segment_costs
-    return _settle_rows(*state, book.rules.history, Keeping.of(book.rules), columns, rows, settlements)
+    return Texts.of(_ARM_NAMES).hashes()
 
 
 @kernel
-def _settle_rows(
-    accounts: Records,
-    ledgers: Records,
-    steering: Records,
-    notes: Records,
-    stores: Arrays,
-    id_indexes: Arrays,
-    segment_costs: Arrays,
-    history_ms: int,
-    keeping: Keeping,
-    columns: Columns,
-    rows: Ints,
-    settlements: Records,
+def settle_rows(
+    state: State, settings: Settings, columns: Columns, rows: Ints, settlements: Records, ended: Records, count: Ints
 ) -> tuple[Ints, Ints]:
-    auctions, times, slots, id_hashes, ids, segment_hashes, segments, sides, arms = columns
+    """Settle `rows` in order. A seller stops at a row whose verdict says that it needs something first.
+
+    Returns the rows that are left, and among them the one at which each seller stopped.
+    """
+    accounts, runtimes, learners, all_terms, stores, id_indexes, queue_indexes, segment_costs = state
+    auctions, times, handles, texts, id_hashes, segment_hashes, arms = columns
     stopped = np.zeros(len(accounts), np.bool_)
     left, stops = np.empty_like(rows), np.empty_like(rows)
     left_count = stop_count = 0
     for row in rows:
-        slot, auction, time, settlement = slots[row], auctions[row], times[row], settlements[row]
-        account, note, id_hash = accounts[slot], notes[slot], id_hashes[row]
-        if not stopped[slot]:
-            settlement.verdict, settlement.currency = verdict_on(
-                account, note, stores, id_indexes, slot, keeping, auction, time, id_hash
-            )
-            if settlement.verdict not in (SETTLED, NEEDS_TERMS):
-                continue
-            if not account.is_open or time >= min(account.period_end, account.next_training, account.pane_end):
-                stopped[slot], stops[stop_count] = True, row
-                stop_count += 1
-        if stopped[slot]:
-            left[left_count] = row
-            left_count += 1
+        handle, auction, time, settlement = handles[row], auctions[row], times[row], settlements[row]
+        if stopped[handle]:
+            left[left_count], left_count = row, left_count + 1
             continue
+        account, runtime, id_hash, segment = accounts[handle], runtimes[handle], id_hashes[row], segment_hashes[row]
+        verdict, now, early_impression = SETTLED, 0 if auction.is_impression else time, NOT_FOUND
+        if has_due_wait(account, now, settings.max_pending_bytes):
+            verdict = end_waits(state, settings, handle, now, NEVER, row, ended, count)
 
-        live, segment, top = ledgers[slot, LIVE], segment_hashes[row], auction.top
-        cost = auction.cost if auction.cost != ABSENT else _contract_cost(account, segment_costs[note.terms], segment)
-        is_first_price = (
-            note.is_first_price != 0 if auction.pricing == UNSTATED_PRICING else auction.pricing == FIRST_PRICE
-        )
-        second = max(top, 0) if is_first_price else auction.second
-        _begin(account, note, auction, time, cost, live.mu, settlement)
-        if note.learns_from_outcomes:
-            if (
-                segments.ends[row] > segments.starts[row]
-                and row_of(stores[place(slot, SEGMENTS)], segment) == NO_SEGMENT
-            ):
-                note_segment(stores, accounts, notes, slot, segments, row, segment)
+        if verdict == SETTLED and not auction.is_impression:
+            verdict = repeat_verdict(
+                stores, id_indexes, account, runtime, settings.retention, settings.settles_untimed, auction, id_hash
+            )
+            if verdict == SETTLED and auction.top != ABSENT and account.queue_tail > account.queue_head:
+                win, _, early_impression = find_entries(
+                    stores, queue_indexes, account, runtime, texts.ids, row, id_hash
+                )
+                verdict = SETTLED if win == NOT_FOUND else DUPLICATE
+            if verdict == SETTLED:
+                verdict = terms_verdict(all_terms, account, runtime, auction, time, settlement)
+            if verdict == SETTLED and is_at_boundary(account, time):
+                verdict = AT_BOUNDARY
+
+        if verdict == SETTLED and not auction.is_impression:
+            terms, is_marked_ahead = all_terms[runtime.terms], auction.checked_seq > account.seq
+            account.clock, account.auction_clock = max(account.clock, time), max(account.auction_clock, time)
+            arm = _take_side(account, terms, arms[row], settlement)
+            if terms.is_measured:
+                _measure(stores, account, runtime, terms, texts, row, segment, settlement)
+                if auction.reserve == ABSENT and arm >= UNVARIED:
+                    arm = draw_arm(crc32_of(texts.ids, row), runtime.salt, terms.holdout)
+            settlement.cost, settlement.reserve = auction.cost, auction.reserve
+            if auction.cost == ABSENT:
+                settlement.cost = _contract_cost(account, segment_costs[runtime.terms], segment)
             if auction.reserve == ABSENT:
-                arm = draw_arm(crc32_of(ids, row), note.salt, note.holdout) if arms[row] == UNVARIED else arms[row]
-                settlement.reserve = _floor(account, stores, slot, live.mu, cost, segment, arm)
-            _settle_outcome(account, note, live, steering, stores, slot, top, second, sides[row], settlement)
-            seen = time, cost, settlement.reserve, settlement.price if settlement.sold else ABSENT, segment
-            offer_to_history(stores, place(slot, OUTCOMES), account.outcome_marks, account, seen, id_hash, history_ms)
-        else:
-            _settle_with_shadows(account, ledgers, steering, stores, slot, top, second, settlement)
-            count_doubts(account.actuals, auction.reserve, top, second, is_first_price)
-            bids = time, cost, top, second
-            offer_to_history(stores, place(slot, HISTORY), account.history_marks, account, bids, id_hash, history_ms)
-        _finish(account, note, live, top, settlement)
-        remember(stores, id_indexes, accounts, notes, slot, keeping, id_hash, auction.ts)
+                settlement.reserve = reserve_of(stores, account, runtime, terms, settlement.cost, segment, arm)
+            _clear(account, terms, auction, id_hash, settlement)
+            _note_doubts(account, terms, settings, auction, settlement)
+            training = _draw_samples(stores, account, runtime, terms, settings, time, id_hash, settlement)
+
+            verdict = WAITING
+            if terms.impression_within and (settlement.sold or training):
+                enqueue(state, handle, settlement, time, training, texts, row)
+            elif training:
+                keep_sample(stores, account, runtime, terms, settlement, time, segment)
+            if not (terms.impression_within and settlement.sold):
+                settlement.auction_ts, learner = ABSENT, learners[runtime.learner]
+                book_settlement(stores, account, runtime, learner, terms, settlement, settings.counts_unsold)
+                verdict = settlement.verdict
+            remember(stores, id_indexes, account, runtime, settings.retention, id_hash, auction.ts)
+            if auction.same_as or is_marked_ahead:
+                _remember_more(state, settings, handle, auction, id_hash, is_marked_ahead)
+            if verdict == WAITING and early_impression != NOT_FOUND:
+                auction.ts, times[row] = claim_impression(state, handle, early_impression)
+                verdict, auction.is_impression, settlement.came_early = SETTLED, True, True
+
+        if verdict == SETTLED and auction.is_impression:
+            verdict = take_impression(state, handle, auction.ts, times[row], texts, row, id_hash, settlement)
+        settlement.verdict, settlement.row = verdict, row
+        if verdict < 0:
+            stopped[handle], stops[stop_count], stop_count = True, row, stop_count + 1
+            left[left_count], left_count = row, left_count + 1
     return left[:left_count], stops[:stop_count]
+
+
+@inlined
+def _take_side(account: Record, terms: Record, arm: int, settlement: Record) -> int:
+    """Returns the arm that decides the reserve. It is past the three that are drawn if the auction has to draw one."""
+    settlement.paused = account.is_paused or arm == PAUSED_ARM
+    settlement.unknown_arm = terms.is_measured and arm == _UNKNOWN_ARM
+    has_side = terms.is_measured and arm < UNVARIED and not settlement.paused
+    settlement.side = int(arm == HOLDOUT) if has_side else NO_SIDE
+    return HOLDOUT if settlement.paused else arm if terms.is_measured else UNVARIED
+
+
+@inlined
+def _measure(
+    stores: Arrays,
+    account: Record,
+    runtime: Record,
+    terms: Record,
+    texts: EntryTexts,
+    row: int,
+    segment: int,
+    settlement: Record,
+) -> None:
+    if segment and row_of(stores[store_index(runtime.handle, SEGMENTS)], segment) == NO_SEGMENT:
+        note_segment(stores, account, runtime, texts.segments, row, segment)
+    if settlement.side != NO_SIDE:
+        count_auction(writable_store(stores, runtime, MEASURED), account.recent, terms.holdout, settlement.side)
 
 
 @inlined
@@ -179,115 +205,80 @@ def _contract_cost(account: Record, costs: Ints, segment_hash: int) -> int:
 
 
 @inlined
-def _begin(account: Record, note: Record, auction: Record, time: int, cost: int, mu: int, settlement: Record) -> None:
-    account.seq += 1
-    account.clock, note.is_changed = max(account.clock, time), True
-    settlement.seq, settlement.terms, settlement.model = account.seq, note.terms, account.model
-    settlement.late, settlement.early = auction.ts < account.period_start, auction.ts >= account.period_end
-    settlement.cost, settlement.reserve = cost, auction.reserve
-    settlement.mu = mu if account.policy in (REFUND, PREFIX) else ABSENT  # only their payouts depend on it
+def _clear(account: Record, terms: Record, auction: Record, id_hash: int, settlement: Record) -> None:
+    """Whether it has a winner, and at what price, unless the record states that."""
+    is_first_price = (
+        terms.is_first_price != 0 if auction.pricing == UNSTATED_PRICING else auction.pricing == FIRST_PRICE
+    )
+    top, second = auction.top, max(auction.top, 0) if is_first_price and not auction.is_cleared else auction.second
+    if not terms.learns_from_outcomes and account.policy != FIXED:
+        count_doubts(account.actuals, auction.reserve, top, second, is_first_price)
+    settlement.ts = settlement.auction_ts = auction.ts
+    settlement.model, settlement.cleared, settlement.offer = account.model, auction.is_cleared, ABSENT
+    settlement.sold = auction.is_cleared or sells(top, settlement.reserve)
+    if settlement.sold:
+        settlement.won_price = second if auction.is_cleared else sale_price(second, settlement.reserve)
+        settlement.offer = auction.offer
+        account.offer_majority += 1 if auction.offer != ABSENT else -1
+        assert settlement.won_price <= top
+    elif terms.impression_within:
+        # A lower floor would have sold it, but only so many wins are shown. Its id decides if it would have been.
+        shown, wins = account.actuals[IMPRESSIONS, LOW], account.actuals[WINS, LOW]
+        if (id_hash & 0xFFFFFFFF) / 2**32 * wins > shown:
+            top, second = ABSENT, 0
+    settlement.top, settlement.second = top, second
 
 
 @inlined
-def _settle_with_shadows(
-    account: Record,
-    ledgers: Records,
-    steering: Records,
+def _note_doubts(account: Record, terms: Record, settings: Settings, auction: Record, settlement: Record) -> None:
+    if auction.unit == UNIT_IMPLIED_CPM and not terms.states_unit:
+        settlement.unit_assumed = True
+        add(account.actuals[UNIT_ASSUMED], 1)
+    if terms.doubts_currency and settlement.sold and auction.currency == UNSTATED_CURRENCY:
+        settlement.currency_assumed = True
+        add(account.actuals[CURRENCY_ASSUMED], 1)
+    if settlement.unknown_arm:
+        add(account.actuals[UNKNOWN_ARM], 1)
+    if auction.is_untimed and settings.retention.ms and not settings.settles_untimed:
+        settlement.untimed = True
+        add(account.actuals[UNTIMED], 1)
+
+
+@inlined
+def _draw_samples(
     stores: Arrays,
-    slot: int,
-    top: int,
-    second: int,
-    settlement: Record,
-) -> None:
-    curve, peaks = stores[place(slot, CURVE)], stores[place(slot, REVENUE_PEAKS)]
-    model, cost, alpha = Model(curve, peaks), settlement.cost, account.alpha
-    reserve = price = payout = 0
-    for index in range(LEDGER_COUNT):  # the live ledger comes last, so its result is the one that stays
-        ledger, is_live = ledgers[slot, index], index == LIVE
-        policy, reserve = (account.policy, settlement.reserve) if is_live else (index, ABSENT)
-        if reserve == ABSENT:
-            reserve = reserve_for(policy, model, cost, ledger.mu, alpha)
-        price, payout, shortfall = run_auction(ledger, policy, alpha, cost, top, second, reserve)
-        if policy == ADAPTIVE and len(curve):
-            _steer(account, steering[slot, LIVE_STEERING if is_live else SHADOW_STEERING], ledger, shortfall)
-    settlement.sold, settlement.reserve, settlement.price, settlement.payout = (
-        sells(top, reserve),
-        reserve,
-        price,
-        payout,
-    )
-
-
-@inlined
-def _floor(account: Record, stores: Arrays, slot: int, mu: int, cost: int, segment_hash: int, arm: int) -> int:
-    """For an auction that states no reserve: the one that its quote has."""
-    curve, cost_levels, segments = (
-        stores[place(slot, CURVE)],
-        stores[place(slot, COST_LEVELS)],
-        stores[place(slot, SEGMENTS)],
-    )
-    cost_plus, fallback = grossed_up(cost, account.alpha), min(account.fallback, LEVEL_ONE)
-    if not len(curve):
-        return floor_of(arm, cost_plus, cost, cost_plus, fallback)
-    row, effective = row_of(segments, segment_hash), effective_cost(cost, mu, account.alpha)
-    cost_level = step_at(cost_levels, cost) if len(cost_levels) else LEVEL_ONE
-    level = combined_level(cost_level, LEVEL_ONE if row == NO_SEGMENT else segments[row, LEVEL])
-    learned = at_level(step_at(curve, without_level(effective, level)), level)
-    return floor_of(arm, learned, effective, cost_plus, fallback)
-
-
-@inlined
-def _settle_outcome(
     account: Record,
-    note: Record,
-    ledger: Record,
-    steering: Records,
-    stores: Arrays,
-    slot: int,
-    top: int,
-    second: int,
-    side: int,
+    runtime: Record,
+    terms: Record,
+    settings: Settings,
+    time: int,
+    id_hash: int,
     settlement: Record,
+) -> int:
+    """Which histories the auction enters."""
+    account.volume += 1
+    if account.policy == FIXED:
+        return 0
+    training = TRAINS_FLOORS * wins_lot(id_hash, account.volume, settings.history_cap)
+    if terms.learns_offers and settlement.offer != ABSENT:
+        account.win_volume += 1
+        training += TRAINS_OFFERS * wins_lot(id_hash, account.win_volume, settings.history_cap)
+    if training or terms.impression_within:
+        return training
+    ring = OUTCOME_HISTORY if terms.learns_from_outcomes else HISTORY
+    cursor = account.outcome_cursor if terms.learns_from_outcomes else account.history_cursor
+    return TRAINS_FLOORS * has_stale_row(stores, store_index(runtime.handle, ring), cursor, time - settings.history_ms)
+
+
+@kernel
+def _remember_more(
+    state: State, settings: Settings, handle: int, auction: Record, id_hash: int, is_marked_ahead: bool
 ) -> None:
-    """The holdout is paid as NAIVE pays, so it takes nothing from the bank."""
-    policy = NAIVE if side == 1 else ADAPTIVE
-    price, payout, shortfall = run_auction(
-        ledger, policy, account.alpha, settlement.cost, top, second, settlement.reserve
-    )
-    settlement.sold, settlement.price, settlement.payout = sells(top, settlement.reserve), price, payout
-    add(account.actuals[UNSHADOWED], 1)
-    if policy == ADAPTIVE and len(stores[place(slot, CURVE)]):
-        _steer(account, steering[slot, LIVE_STEERING], ledger, shortfall)
-    if side != _NO_SIDE:
-        measures = stores[place(slot, MEASURED)]
-        note.replaced |= 1 << MEASURED
-        count_auction(measures, account.recent, note.holdout, side)
-        if price or payout:
-            count_money(measures, note.holdout, side, note.is_per_thousand, price, payout, 1)
-            count_recent(account.recent, side, float(price - payout))
-
-
-@inlined
-def _steer(account: Record, steering: Record, ledger: Record, shortfall: int) -> None:
-    steer(
-        steering,
-        ledger,
-        account.alpha,
-        account.mean_cost,
-        account.auctions_per_day,
-        shortfall,
-        account.clock,
-        account.period_end,
-    )
-
-
-@inlined
-def _finish(account: Record, note: Record, ledger: Record, top: int, settlement: Record) -> None:
-    price, payout = settlement.price, settlement.payout
-    settlement.bank[HIGH], settlement.bank[LOW] = ledger.bank[HIGH], ledger.bank[LOW]
-    add(account.actuals[ACTUAL_AUCTIONS], 1)
-    add(account.actuals[ACTUAL_SOLD], settlement.sold)
-    count_actual(account.actuals[ACTUAL_REVENUE], note.is_per_thousand, price)
-    count_actual(account.actuals[ACTUAL_PAYOUT], note.is_per_thousand, payout)
-    assert settlement.reserve <= price <= top if settlement.sold else price == payout == 0
-    assert account.policy == REFUND or (keeps_promises(ledger) and payout >= settlement.cost * settlement.sold)
+    account, runtime, stores = state.accounts[handle], state.runtimes[handle], state.stores
+    if auction.same_as and not recalls(stores, state.id_indexes, account, runtime, auction.same_as ^ HAS_SLOTS):
+        account.has_slots = True
+        memorize(
+            stores, state.id_indexes, account, runtime, settings.retention, auction.same_as ^ HAS_SLOTS, auction.ts
+        )
+    if is_marked_ahead:
+        append_word(stores, store_index(handle, MARKED_IDS), account.marked_cursor, id_hash)

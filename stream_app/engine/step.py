@@ -1,33 +1,24 @@
 """The engine's one step: a book and a batch of input give the new book and the outputs. It has no clock and no I/O."""
 
 import sys
-from collections.abc import Callable
-from concurrent.futures import Future
-from operator import itemgetter
 
 import numpy as np
 
-from stream_app.engine.billing import cross_periods
-from stream_app.engine.budget import Spending
+from stream_app.engine.billing import cross_periods, open_accounts
+from stream_app.engine.booking import State
+from stream_app.engine.context import StepContext
 from stream_app.engine.contracts import next_contract
-from stream_app.engine.exchange import contributions_of
-from stream_app.engine.guards import NEEDS_TERMS, rejected_rows
-from stream_app.engine.inputs import Batch, Order, SellerOrder
-from stream_app.engine.models import announce_models
-from stream_app.engine.orders import Place, apply_order
-from stream_app.engine.outputs import SETTLEMENT, StepResult
-from stream_app.engine.rejections import Rejection
-from stream_app.engine.retraining import FittedModels, TrainingJob, in_portions, install_models, prepare_training
-from stream_app.engine.settle import Columns, settle_until_boundaries
+from stream_app.engine.expiry import expire_waits, open_for_expiry
+from stream_app.engine.inputs import Batch
+from stream_app.engine.orders import apply_order
+from stream_app.engine.outputs import AT_BOUNDARY, NEEDS_ACCOUNT, NEEDS_PERIOD, NEEDS_TERMS, StepResult
+from stream_app.engine.retraining import StartFit, fit_at_once, retrain
+from stream_app.engine.settle import settle_rows
+from stream_app.engine.state.accounts import NEVER
 from stream_app.engine.state.book import Book
 from stream_app.support.compiled import Ints
 
-StartFit = Callable[[TrainingJob], Future[FittedModels]]
-
-
-def fit_at_once(job: TrainingJob) -> Future[FittedModels]:
-    (fitted := Future[FittedModels]()).set_result(job.fit())
-    return fitted
+__all__ = ["StartFit", "fit_at_once", "step"]
 
 
 def step(book: Book, batch: Batch, budget: int | None = None, start_fit: StartFit = fit_at_once) -> StepResult:
@@ -35,66 +26,54 @@ def step(book: Book, batch: Batch, budget: int | None = None, start_fit: StartFi
 
     `start_fit` decides where a training job runs. The step blocks if it needs a model that is not fitted yet.
     """
-    sellers, seller_of_row = batch.auctions.sellers.distinct
-    columns = Columns.of(batch, book.slots_for(sellers)[seller_of_row])
-    outcome = StepResult(batch.auctions, list(sellers), np.zeros(len(batch.auctions), SETTLEMENT), book.terms)
-    spending = Spending(book, batch, columns, budget)
-    done = 0
+    context, done = StepContext(book, batch, budget), 0
+    if budget is not None and len(batch.origins) and not (batch.orders and batch.orders[0][0] < batch.origins[0]):
+        _split_first_expiry(context)
     for origin, order in [*batch.orders, (sys.maxsize, None)]:
-        start, done = done, spending.auctions_before(origin, done)
-        _settle(book, columns, np.arange(start, done), outcome, start_fit)
-        if order and spending.unfinished is None:
-            _apply(book, batch, origin, spending.afford(origin, order), done, outcome)
-        if spending.unfinished is not None:
-            break
-    outcome.auctions, outcome.settlements, outcome.unfinished = (
-        batch.auctions[:done],
-        outcome.settlements[:done],
-        spending.unfinished,
-    )
-    outcome.rejections += [
-        (int(batch.origins[row]), why) for row, why in rejected_rows(outcome.auctions, outcome.settlements)
-    ]
-    for records in (outcome.entries, outcome.rejections, outcome.models, outcome.windows):
-        records.sort(key=itemgetter(0))
-    _note_heard(book, batch, np.unique(book.slots_for(outcome.sellers)))
-    return outcome
+        if context.budget.unfinished is None and done < len(batch.origins) and batch.origins[done] < origin:
+            start, done = done, context.budget.rows_before(origin, done)
+            _settle(context, np.arange(start, done), start_fit)
+        if order and context.budget.unfinished is None:
+            apply_order(context, order, origin, done)
+    result = context.finish(done)
+    if batch.kafka_times is not None and len(batch.kafka_times):
+        heard = np.concatenate(context.heard)
+        heard = book.touch(heard[book.runtimes["is_dirty"][heard] != 0])
+        book.accounts["heard_at"][heard] = batch.kafka_times.max()
+    book.end_step(np.unique(np.concatenate(context.changed)))
+    return result
 
 
-def _settle(book: Book, columns: Columns, rows: Ints, outcome: StepResult, start_fit: StartFit) -> None:
-    """In rounds: a kernel takes each seller up to its next boundary, and then all who stopped cross theirs."""
-    moving = np.flatnonzero(np.bincount(columns.slots[rows]))
+def _split_first_expiry(context: StepContext) -> None:
+    """The first record is always taken, so if it ends more waits than the budget holds, only some are ended."""
+    origins, columns = context.batch.origins, context.columns
+    handles, rows = np.unique(columns.handles[: origins.searchsorted(origins[0], "right")], return_index=True)
+    for handle, row in zip(handles.tolist(), rows.tolist(), strict=True):
+        now = 0 if columns.numbers["is_impression"][row] else int(columns.times[row])
+        if context.budget.affordable_waits(handle, now)[0] != NEVER:
+            expire_waits(context, int(origins[0]), 0, handle, now)
+            return
+
+
+def _settle(context: StepContext, rows: Ints, start_fit: StartFit) -> None:
+    """In rounds: a kernel takes each seller as far as it can, and then all who stopped get what they need."""
+    book, columns, settlements = context.book, context.columns, context.result.settlements
+    moving = np.unique(columns.handles[rows])
     while len(rows):
-        with contributions_of(book, moving, outcome.contributions):
-            rows, stops = settle_until_boundaries(book, columns, rows, outcome.settlements)
-        moving, needs_terms = columns.slots[stops], outcome.settlements["verdict"][stops] == NEEDS_TERMS
-        for row in stops[needs_terms].tolist():
-            next_contract(book, int(columns.slots[row]), int(columns.times[row]))
-        if len(stops := stops[~needs_terms]):
-            _cross_boundaries(book, stops, columns.slots[stops], columns.times[stops], outcome, start_fit)
-
-
-def _cross_boundaries(book: Book, rows: Ints, slots: Ints, ts: Ints, outcome: StepResult, start_fit: StartFit) -> None:
-    news = cross_periods(book, rows, slots, ts, outcome)
-    for some in in_portions(book, slots, np.flatnonzero(ts >= book.accounts["next_training"][slots])):
-        if job := prepare_training(book, slots[some], ts[some]):
-            install_models(book, job.slots, start_fit(job).result())
-            news[some] |= np.isin(slots[some], job.slots)
-    if news.any():
-        outcome.models += zip(rows[news].tolist(), announce_models(book, slots[news]), strict=True)
-
-
-def _apply(book: Book, batch: Batch, origin: int, order: Order, row: int, outcome: StepResult) -> None:
-    time = batch.clock_times(np.array([order.ts]), np.array([origin]))[0] if isinstance(order, SellerOrder) else 0
-    try:
-        apply_order(order, Place(book, outcome, row, int(time)))
-    except Rejection as rejection:
-        outcome.rejections.append((origin, rejection.with_traceback(None)))
-
-
-def _note_heard(book: Book, batch: Batch, slots: Ints) -> None:
-    """A seller that has nothing to show for its records, as they were all rejected, is not kept."""
-    accounts = book.accounts
-    if batch.kafka_times is not None and len(slots):
-        accounts["heard_at"][slots[book.notes["is_changed"][slots] != 0]] = batch.kafka_times.max()
-    book.release(book.names(slots[(accounts["seq"][slots] == 0) & (accounts["holds"][slots] == 0)]))
+        with context.contributions.of(book.touch(moving)):
+            outputs = settlements, context.ended, context.ended_count
+            rows, stops = settle_rows(State.of(book), context.settings, columns, rows, *outputs)
+        moving, times, needs = columns.handles[stops], columns.times[stops], settlements["verdict"][stops]
+        context.make_room()
+        for handle, time in zip(*(each[needs == NEEDS_TERMS].tolist() for each in (moving, times)), strict=True):
+            next_contract(book, handle, time)
+        if (chosen := needs == NEEDS_ACCOUNT).any():
+            open_accounts(book, moving[chosen], times[chosen])
+        if (chosen := needs == NEEDS_PERIOD).any():
+            now = np.where(columns.numbers["is_impression"][stops], 0, times)
+            open_for_expiry(context, stops[chosen], moving[chosen], now[chosen])
+        if (chosen := needs == AT_BOUNDARY).any():
+            stops, handles, times = stops[chosen], moving[chosen], times[chosen]
+            has_news = cross_periods(context, stops, handles, times) | retrain(book, handles, times, start_fit)
+            if has_news.any():
+                context.add_models(stops[has_news].tolist(), handles[has_news])

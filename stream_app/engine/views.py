@@ -1,33 +1,35 @@
-"""What may be asked about sellers, answered from a copy of their state that holds only what has been committed."""
+"""What may be asked about sellers."""
 
 import json
-from bisect import bisect_right
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
 import numpy as np
 from msgspec import Struct
 
-from stream_app.engine.billing import periods_to_close, shown_sums
+from stream_app.engine.billing import periods_to_close, shown_sums, shown_terms
 from stream_app.engine.contracts import Dated, orders_of
 from stream_app.engine.inputs import Close
-from stream_app.engine.models import model_of, seller_models
+from stream_app.engine.models import model_of
 from stream_app.engine.outputs import SellerModel
+from stream_app.engine.periods import PERIODS, period_label
 from stream_app.engine.rules import Contract, Learning, Rules
-from stream_app.engine.state.accounts import LIVE
+from stream_app.engine.state.accounts import NEVER
 from stream_app.engine.state.book import Book
+from stream_app.engine.state.directory import UNKNOWN
 from stream_app.engine.state.pieces import Piece
-from stream_app.engine.state.stores import CAP
+from stream_app.engine.state.stores import UNFINALIZED, WRITTEN
+from stream_app.engine.state.terms import denomination_of
 from stream_app.engine.windows import totals_since_first
 from stream_app.market.denomination import Unit
-from stream_app.market.ledger import refund_due
 from stream_app.market.money import MICROS, MU_ONE
 from stream_app.market.outcomes.measured import Measured
 from stream_app.market.performance import Caution, Performance, Totals
-from stream_app.market.policies import NAIVE, SINGLE, PolicyName
-from stream_app.market.sums import BASE, LOW, exact
-from stream_app.market.tally import UNSHADOWED
-from stream_app.support.compiled import interpreted
+from stream_app.market.policies import FIXED, NAIVE, SINGLE, PolicyName
+from stream_app.market.sums import exact
+
+_WOKEN_AT_ONCE = 4096
 
 
 class ContractView(Struct, frozen=True, rename={"starts": "from"}):
@@ -117,6 +119,15 @@ class SellerHistory(Struct, frozen=True):
     mean_cost_micros: int
 
 
+class TermsInForce(Struct, frozen=True):
+    """Of the sellers with an open period. Those `waiting` get another policy or α from the file in their next."""
+
+    policy: str
+    alpha: float
+    sellers: int
+    waiting: int
+
+
 class BookView:
     """Ask it only between steps. An unknown seller is a KeyError."""
 
@@ -125,8 +136,8 @@ class BookView:
 
     @classmethod
     def of_stored(cls, rules: Rules, pieces: Iterable[Piece]) -> "BookView":
-        """For tools that read a changelog. The pieces need not hold the rings."""
-        (book := Book(rules)).mirror(pieces)
+        """For tools that read a changelog. The pieces need not hold the rings or the queues."""
+        (book := Book(rules)).adopt(pieces, to_read=True)
         return cls(book)
 
     def __len__(self) -> int:
@@ -135,84 +146,110 @@ class BookView:
     def __contains__(self, seller: object) -> bool:
         return seller in self._book
 
-    def closed_by(self, order: Close) -> list[str]:
-        return periods_to_close(self._book, order)
-
     def __bool__(self) -> bool:
         """Also while it is empty, so that it is not taken for None."""
         return True
 
+    def closed_by(self, order: Close) -> list[str]:
+        return periods_to_close(self._book, order)
+
     def names_after(self, start: str) -> Iterator[str]:
         """In order. Read them before the next step."""
-        names = sorted(self._book)
-        return iter(names[bisect_right(names, start) :])
-
-    def model_or_first(self, seller: str) -> SellerModel:
-        """Also of a seller that has not been seen."""
-        return model_of(self._book, seller)
+        return self._book.directory.names_after(start)
 
     @property
     def is_all_paused(self) -> bool:
-        return False
+        return bool(self._book.partition.is_paused)
 
     def paused(self) -> list[str]:
-        """The sellers that were paused by name."""
-        return []
+        """The sellers that were paused by name. There are none to tell apart while all are paused."""
+        directory = self._book.directory
+        return [] if self.is_all_paused else directory.names(np.flatnonzero(directory.rows["is_paused"]))
 
     def pending_wins(self) -> int:
-        return 0
+        return self._book.directory.pending_wins
 
     def largest(self, count: int) -> list[tuple[int, str]]:
         """Sellers with their auctions since the first, which unlike revenue compare across currencies."""
-        auctions = self._book.ledgers["auctions"][:, NAIVE] + self._book.accounts["actuals"][:, UNSHADOWED, LOW]
+        directory = self._book.directory
+        auctions = directory.rows["auctions"]
         count = min(count, int(np.count_nonzero(auctions)))
-        slots = np.argpartition(-auctions, count - 1)[:count]
-        return list(zip(auctions[slots].tolist(), self._book.names(slots), strict=True))
+        numbers = np.argpartition(-auctions, count - 1)[:count]
+        return list(zip(auctions[numbers].tolist(), directory.names(numbers), strict=True))
 
     def fallen_back(self) -> list[str]:
-        """The sellers whose floors have been drawn back towards cost-plus, but for those that rest."""
-        return self._book.names(np.flatnonzero(self._book.accounts["fallback"]))
+        """The sellers whose floors and offers have been drawn back towards the holdout's."""
+        directory = self._book.directory
+        return directory.names(np.flatnonzero(directory.rows["fallback"]))
+
+    def terms_in_force(self) -> list[TermsInForce]:
+        book, rows = self._book, self._book.directory.rows
+        counts = np.bincount(rows["terms"][rows["closes_at"] != NEVER]).tolist()
+        groups = Counter({(index, ""): count for index, count in enumerate(counts) if count})
+        for seller, number in zip(book.rules.sellers, book.directory.find(list(book.rules.sellers)), strict=True):
+            if number != UNKNOWN and rows["closes_at"][number] != NEVER:
+                groups.update({(int(rows["terms"][number]), ""): -1, (int(rows["terms"][number]), seller): 1})
+        sellers, waiting = Counter[tuple[str, float]](), Counter[tuple[str, float]]()
+        for (index, seller), count in (+groups).items():
+            terms, coming = book.terms[index], book.rules.contract_of(seller)
+            sellers[key := (terms.contract.policy, float(terms.contract.alpha))] += count
+            waiting[key] += count * (terms.order is None and key != (coming.policy, float(coming.alpha)))
+        return [TermsInForce(*key, count, waiting[key]) for key, count in sellers.most_common()]
 
     def totals(self, seller: str) -> Totals:
         """Since its first auction in its present currency."""
-        self._slot(seller)
+        self._handle(seller)
         return totals_since_first(self._book, seller)
 
     def refund_due(self, seller: str) -> int:
         """What a close would pay now."""
-        slot = self._slot(seller)
-        low, high = interpreted(refund_due)(self._book.ledgers[slot].view(np.recarray)[LIVE])
-        return int(high) * BASE + int(low)
+        handle = self._handle(seller)
+        live = self._book.accounts["live"][handle]
+        return int(max(0, -exact(live["bank"]), -exact(live["floor_deficit"])))
 
     def model(self, seller: str) -> SellerModel:
-        return seller_models(self._book, np.array([self._slot(seller)]))[0]
+        self._handle(seller)
+        return model_of(self._book, seller)
+
+    def model_or_first(self, seller: str) -> SellerModel:
+        """Also of a seller that has not been seen."""
+        self._book.sweep()
+        return model_of(self._book, seller)
 
     def history(self, seller: str) -> SellerHistory:
-        slot = self._slot(seller)
-        account = self._book.accounts[slot]
-        marks = account["outcome_marks" if self._book.notes["learns_from_outcomes"][slot] else "history_marks"]
-        return SellerHistory(kept=int(marks.min()), cap=int(marks[CAP]), mean_cost_micros=round(account["mean_cost"]))
+        book, handle = self._book, self._handle(seller)
+        account, cap = book.accounts[handle], book.rules.history_cap
+        from_outcomes = book.terms_rows(np.array([handle]), "learns_from_outcomes")[0]
+        written = int(account["outcome_cursor" if from_outcomes else "history_cursor"][WRITTEN])
+        return SellerHistory(kept=min(written, cap), cap=cap, mean_cost_micros=round(account["mean_cost"]))
 
     def accounts(self, sellers: list[str]) -> list[SellerAccount]:
-        """Those that rest are woken together, and go back to rest."""
-        self._book.slots_for(sellers)
-        return list(map(self.account, sellers))
+        """Those that sleep are woken together."""
+        accounts: list[SellerAccount] = []
+        for first in range(0, len(sellers), _WOKEN_AT_ONCE):
+            self._book.for_reading(list(filter(self.__contains__, sellers[first : first + _WOKEN_AT_ONCE])))
+            accounts += map(self.account, sellers[first : first + _WOKEN_AT_ONCE])
+        return accounts
 
     def account(self, seller: str) -> SellerAccount:
-        book, slot = self._book, self._slot(seller)
-        account, ledger = book.accounts[slot], book.ledgers[slot, LIVE]
+        book, handle = self._book, self._handle(seller)
+        account, runtime = book.accounts[handle], book.runtimes[handle]
+        ledger, learner, terms = account["live"], book.learners[runtime["learner"]], book.terms[int(runtime["terms"])]
         revenue, payout, bank = (exact(ledger[name]) for name in ("revenue", "payout", "bank"))
-        totals, terms = totals_since_first(book, seller), book.terms[book.notes["terms"][slot]]
+        totals, fallback = (
+            totals_since_first(book, seller),
+            Fallback(*learner[["fell_back_at", "lift_at_fallback"]].item()),
+        )
         return SellerAccount(
             seller=seller,
-            **terms.shown,
+            **shown_terms(book, handle),
             default_cost_micros=int(account["default_cost"]),
             period_start=int(account["period_start"]),
             period_end=int(account["period_end"]),
             open=bool(account["is_open"]),
             seq=int(account["seq"]),
             model=int(account["model"]),
-            mu=None if account["policy"] in (NAIVE, SINGLE) else int(ledger["mu"]) / MU_ONE,
+            mu=None if account["policy"] in (NAIVE, SINGLE, FIXED) else int(ledger["mu"]) / MU_ONE,
             auctions=int(ledger["auctions"]),
             sales=int(ledger["sold"]),
             revenue_micros=revenue,
@@ -227,24 +264,31 @@ class BookView:
             warnings=totals.warnings,
             **shown_sums(exact(account["period_sums"])),
             minimum_payout_micros=int(terms.contract.minimum_payout * MICROS),
-            contracts=_contract_views(book.rules, seller, orders_of(book, slot), terms.order),
+            contracts=_contract_views(book.rules, seller, orders_of(book, handle), terms.order),
+            payee=terms.contract.payee,
+            paused=bool(account["is_paused"]),
+            pending_wins=int(account["pending_wins"]),
+            pending_micros=exact(account["pending_micros"]),
+            unshown=int(account["unshown"]),
+            unfinalized=[
+                period_label(PERIODS[row[1]], row[2]) for row in sorted(book.store(handle, UNFINALIZED).tolist())
+            ],
+            last_close=_last_close(account) if account["closed_denomination"] else None,
+            fallback=fallback if account["fallback"] and fallback.since else None,
         )
 
-    def _slot(self, seller: str) -> int:
-        """One that rests is woken, until the next update."""
+    def _handle(self, seller: str) -> int:
+        """One that sleeps is woken, and goes back to sleep as any idle seller does."""
         if seller not in self._book:
             raise KeyError(seller)
-        return int(self._book.slots_for([seller])[0])
+        self._book.sweep()
+        return int(self._book.for_reading([seller])[0])
 
 
-class Snapshot(BookView):
-    """It follows a book's exports, so it can answer while that book changes."""
-
-    def __init__(self, rules: Rules) -> None:
-        super().__init__(Book(rules))
-
-    def update(self, pieces: Iterable[Piece]) -> None:
-        self._book.mirror(pieces)
+def _last_close(account: Any) -> LastClose:
+    label = period_label(PERIODS[account["closed_kind"]], int(account["closed_day"]))
+    totals = exact(account["closed_revenue"]), exact(account["closed_payout"])
+    return LastClose(label, *denomination_of(int(account["closed_denomination"])), *totals)
 
 
 def _contract_views(rules: Rules, seller: str, orders: list[Dated], current: str | None) -> list[ContractView]:

@@ -4,8 +4,8 @@ import numpy as np
 
 from stream_app.market.adaptive import start_steering
 from stream_app.market.clearing import sale_price, sells
-from stream_app.market.money import MU_ONE, blended, seller_share
-from stream_app.market.policies import ADAPTIVE, NAIVE, REFUND, SINGLE, payout_for
+from stream_app.market.money import ABSENT, MU_ONE, blended, seller_share
+from stream_app.market.policies import ADAPTIVE, FIXED, NAIVE, REFUND, SINGLE, payout_for
 from stream_app.market.sums import HIGH, LOW, SUM, add, clamped
 from stream_app.support.compiled import Ints, Record, Records, inlined, kernel
 
@@ -47,15 +47,24 @@ def run_auction(
     if not sells(top, reserve):
         return 0, 0, 0
     price = sale_price(second, reserve)
+    payout, shortfall = book_sale(ledger, payout_policy, alpha, cost, ABSENT, top, price)
+    return price, payout, shortfall
+
+
+@inlined
+def book_sale(
+    ledger: Record, payout_policy: int, alpha: int, cost: int, offer: int, top: int, price: int
+) -> tuple[int, int]:
+    """Returns the payout and the shortfall c − s. What an offer pays above the share goes to the bank."""
     share = seller_share(price, alpha)
-    payout = payout_for(payout_policy, cost, share, blended(cost, share, ledger.mu), clamped(ledger.bank))
+    payout = max(payout_for(payout_policy, cost, share, blended(cost, share, ledger.mu), clamped(ledger.bank)), offer)
     ledger.sold += 1
     add(ledger.revenue, price)
     add(ledger.payout, payout)
     add(ledger.buyer_value, top)
     add(ledger.bank, payout - share)
     add(ledger.floor_deficit, payout - cost)
-    return price, payout, cost - share
+    return payout, cost - share
 
 
 @inlined
@@ -99,4 +108,4 @@ def taken_back(payout: int, cost: int, share: int, cost_slack: int, share_slack:
 def least_slacks(policy: int, payout: int, cost: int, share: int) -> tuple[int, int]:
     """Of a closed period whose own are no longer known: what its policy guarantees, given this one sale."""
     cost_slack = 0 if policy == REFUND else payout - cost
-    return cost_slack, payout - share if policy in (NAIVE, SINGLE) else 0
+    return cost_slack, payout - share if policy in (NAIVE, SINGLE, FIXED) else 0

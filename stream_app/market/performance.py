@@ -10,14 +10,19 @@ from stream_app.market.outcomes.floors import LEVEL_ONE
 from stream_app.market.outcomes.measured import Measured, arm_counts, measured_lift
 from stream_app.market.policies import POLICIES
 from stream_app.market.tally import (
-    ACTUAL_REVENUE,
+    CURRENCY_ASSUMED,
     FIRST_ACTUAL,
     FIRST_MEASURE,
     FIRST_PRICED,
     FLOORED,
     MEASURE_COUNT,
+    PAUSED,
     UNDERBID,
+    UNIT_ASSUMED,
+    UNKNOWN_ARM,
     UNSHADOWED,
+    UNTIMED,
+    WINS,
 )
 
 _FEWEST_TO_JUDGE = 50
@@ -86,17 +91,46 @@ class Totals(Struct, frozen=True, gc=False):
     warnings: list[Caution] = field(default_factory=list)
 
 
+# By the entry of a tally that counts the auctions which give cause for it.
+INPUT_CAUTIONS = {
+    UNIT_ASSUMED: Caution(
+        "unit_assumed",
+        "OpenRTB and Prebid prices are per thousand, and the contract states no unit, so they were settled as prices "
+        'for one. State unit = "cpm" in the contract. Until then, payouts refuses the seller.',
+    ),
+    CURRENCY_ASSUMED: Caution(
+        "currency_assumed",
+        "Sales state no currency, and the contracts are in several, so their prices were taken to be in the "
+        "seller's own. State the currency in each record.",
+    ),
+    UNKNOWN_ARM: Caution(
+        "unknown_arm",
+        "Auctions state an arm that no quote gives, so they count on neither side of the measured lift.",
+    ),
+    UNTIMED: Caution(
+        "untimed",
+        "Auctions state no time, so a late repeat cannot be told from a new one. Once the seller has forgotten an id, "
+        'they are rejected as too_old. Give each a time, or set untimed = "settle".',
+    ),
+}
+
+
 def totals_of(tally: Sequence[int]) -> Totals:
+    return Totals(*totals_fields(tally))
+
+
+def totals_fields(tally: Sequence[int]) -> tuple[int, dict[str, Performance], Actual, Measured | None, list[Caution]]:
     actuals, measures = tally[FIRST_ACTUAL:FIRST_MEASURE], tally[FIRST_MEASURE:]
-    auctions, sold = actuals[:ACTUAL_REVENUE]
-    revenue, payout = ((nanos + 500) // 1000 for nanos in actuals[ACTUAL_REVENUE:UNSHADOWED])
-    return Totals(
-        auctions=tally[0] + actuals[UNSHADOWED],
-        policies=performance_by_policy(tally),
-        actual=Actual(auctions, sold, revenue, payout, revenue - payout),
-        measured=measured_lift(measures),
-        warnings=[*shadow_cautions(tally[0], actuals), *_arm_cautions(actuals[UNSHADOWED], *arm_counts(measures))],
+    (auctions, sold, revenue, payout), (wins, impressions, unshown) = actuals[:UNSHADOWED], actuals[WINS:PAUSED]
+    revenue, payout = (revenue + 500) // 1000, (payout + 500) // 1000
+    actual = Actual(
+        auctions, sold, revenue, payout, revenue - payout, impressions, unshown, wins - impressions - unshown
     )
+    cautions = shadow_cautions(tally[0], actuals)
+    cautions += _arm_cautions(actuals[UNSHADOWED] - actuals[PAUSED], *arm_counts(measures))
+    cautions += [caution for entry, caution in INPUT_CAUTIONS.items() if actuals[entry]]
+    policies = performance_by_policy(tally) if any(tally[:FIRST_ACTUAL]) else _NO_SHADOWS
+    return tally[0] + actuals[UNSHADOWED], policies, actual, measured_lift(measures), cautions
 
 
 def shadow_cautions(auctions: int, actuals: Sequence[int]) -> list[Caution]:
@@ -117,7 +151,9 @@ def fallback_cautions(fallback: int) -> list[Caution]:
         return []
     way = f"{min(fallback / LEVEL_ONE, 1):.0%} of the way"
     return [
-        Caution("fallback", f"The measured lift was clearly below 0, so floors have fallen back {way} to cost-plus.")
+        Caution(
+            "fallback", f"The measured lift was clearly below 0, so learning has fallen back {way} to the holdout's."
+        )
     ]
 
 
@@ -160,3 +196,6 @@ def performance_by_policy(tally: Sequence[int]) -> dict[str, Performance]:
 
 def _lift(value: int, naive: int) -> float | None:
     return (value - naive) / naive if naive else None
+
+
+_NO_SHADOWS = performance_by_policy([0] * FIRST_ACTUAL)

@@ -4,7 +4,7 @@ from stream_app.market.ledger import TOTALS, refund_due
 from stream_app.market.outcomes.measured import MEASURES
 from stream_app.market.policies import POLICIES, POLICY_COUNT
 from stream_app.market.sums import BASE, HIGH, LOW, add
-from stream_app.support.compiled import Ints, Records, inlined, kernel
+from stream_app.support.compiled import Ints, Record, Records, inlined, kernel
 
 # A tally has three parts. The first is how many auctions ran in shadow, then these four sums for each policy.
 SOLD, REVENUE, PAYOUT, BUYER_VALUE = range(4)
@@ -22,8 +22,17 @@ ACTUALS = (
     "floored",
     "underbid",
     "first price",
+    "wins",  # that began to wait for an impression
+    "impressions",
+    "unshown",
+    "paused",
+    "unit assumed",
+    "currency assumed",
+    "unknown arm",
+    "untimed",
 )
 ACTUAL_AUCTIONS, ACTUAL_SOLD, ACTUAL_REVENUE, ACTUAL_PAYOUT, UNSHADOWED, FLOORED, UNDERBID, FIRST_PRICED = range(8)
+WINS, IMPRESSIONS, UNSHOWN, PAUSED, UNIT_ASSUMED, CURRENCY_ASSUMED, UNKNOWN_ARM, UNTIMED = range(8, len(ACTUALS))
 # The third is what the measured lift is made from.
 TALLY_ENTRIES = (*_SHADOWS, *ACTUALS, *MEASURES)
 TALLY_SIZE, FIRST_ACTUAL, FIRST_MEASURE = len(TALLY_ENTRIES), len(_SHADOWS), len(_SHADOWS) + len(ACTUALS)
@@ -34,19 +43,24 @@ def add_shadows(tally: Ints, ledgers: Records) -> None:
     """Add one seller's ledgers, by policy. The payout includes the refund accrued so far, which is not profit."""
     add(tally[0], ledgers[0].auctions)
     for policy in range(POLICY_COUNT):
-        ledger, first = ledgers[policy], 1 + policy * MEASURE_COUNT
-        refund_low, refund_high = refund_due(ledger)
-        add(tally[first + SOLD], ledger.sold)
-        add(tally[first + REVENUE], ledger.revenue[LOW], ledger.revenue[HIGH])
-        add(tally[first + PAYOUT], ledger.payout[LOW], ledger.payout[HIGH])
-        add(tally[first + PAYOUT], refund_low, refund_high)
-        add(tally[first + BUYER_VALUE], ledger.buyer_value[LOW], ledger.buyer_value[HIGH])
+        add_shadow(tally, policy, ledgers[policy], 1)
 
 
 @inlined
-def add_sums(tally: Ints, first: int, sums: Ints) -> None:
+def add_shadow(tally: Ints, policy: int, ledger: Record, sign: int) -> None:
+    first, (refund_low, refund_high) = 1 + policy * MEASURE_COUNT, refund_due(ledger)
+    add(tally[first + SOLD], sign * ledger.sold)
+    add(tally[first + REVENUE], sign * ledger.revenue[LOW], sign * ledger.revenue[HIGH])
+    add(tally[first + PAYOUT], sign * ledger.payout[LOW], sign * ledger.payout[HIGH])
+    add(tally[first + PAYOUT], sign * refund_low, sign * refund_high)
+    add(tally[first + BUYER_VALUE], sign * ledger.buyer_value[LOW], sign * ledger.buyer_value[HIGH])
+
+
+@inlined
+def add_sums(tally: Ints, first: int, sums: Ints, sign: int) -> None:
     for entry in range(len(sums)):
-        add(tally[first + entry], sums[entry, LOW], sums[entry, HIGH])
+        if sums[entry, LOW] or sums[entry, HIGH]:
+            add(tally[first + entry], sign * sums[entry, LOW], sign * sums[entry, HIGH])
 
 
 @inlined

@@ -8,7 +8,7 @@ from typing import overload
 
 import numpy as np
 
-from stream_app.support.compiled import Ints, Records, inlined, kernel
+from stream_app.support.compiled import Bytes, Ints, Records, inlined, kernel
 from stream_app.support.packed import Packed, are_equal, concatenated, pack
 
 _MIX = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))  # of SplitMix64
@@ -66,19 +66,23 @@ def crc32_of(texts: Packed, row: int) -> int:
     return crc ^ 0xFFFFFFFF
 
 
+@inlined
+def hash_of(data: Bytes, start: int, end: int) -> int:
+    state = np.uint64(end - start) * _MIX[1]
+    for word in range(start, end, 8):
+        for byte in range(min(8, end - word)):
+            state ^= np.uint64(data[np.uint64(word + byte)]) << np.uint64(8 * byte)
+        state = (state ^ (state >> np.uint64(30))) * _MIX[0]
+        state = (state ^ (state >> np.uint64(27))) * _MIX[1]
+        state ^= state >> np.uint64(31)
+    return int(np.int64(state))
+
+
 @kernel
 def _hashes(texts: Packed) -> Ints:
     hashes = np.empty(len(texts.starts), np.int64)
     for row in range(len(hashes)):
-        start, end = texts.starts[row], texts.ends[row]
-        state = np.uint64(end - start) * _MIX[1]
-        for word in range(start, end, 8):
-            for byte in range(min(8, end - word)):
-                state ^= np.uint64(texts.data[np.uint64(word + byte)]) << np.uint64(8 * byte)
-            state = (state ^ (state >> np.uint64(30))) * _MIX[0]
-            state = (state ^ (state >> np.uint64(27))) * _MIX[1]
-            state ^= state >> np.uint64(31)
-        hashes[row] = state
+        hashes[row] = hash_of(texts.data, texts.starts[row], texts.ends[row])
     return hashes
 
 

@@ -21,23 +21,39 @@ from stream_app.wire.changelog.records import Checkpoint, changelog_records
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.settlements import settlement_keys, settlement_values
 
+_MEASURED = {"policy": "adaptive", "learning": "outcomes"}
+_RULES = {
+    "min_history": 1,
+    "remembered_ids": 2,
+    "final": "manual",
+    "sellers": {"o": _MEASURED, "i": _MEASURED | {"bill_on": "impression", "offers": "learned"}},
+}
+
 
 def warm_up() -> None:
-    rules = Rules.model_validate({"min_history": 1, "sellers": {"o": {"policy": "adaptive", "learning": "outcomes"}}})
-    bids = [{"buyer": "b", "price": 1}]
-    auctions = ({"id": n, "seller": seller, "ts": n * DAY_MS // 2, "bids": bids} for n in range(2) for seller in "so")
-    values = list(map(msgspec.json.encode, auctions))
-    values[0] = values[0].replace(b'"id":0', b'"id":"0"')  # a record for each of the decoder's two paths
+    rules, hour = Rules.model_validate(_RULES), DAY_MS // 24
     book, latest = Book(rules), dict[bytes, bytes]()
-    sale = next(each for each in _settled(book, values, latest) if each["sold"] and each["seller"] == "o")
+    auction = {"bids": [{"buyer": "b", "price": 1}], "offer": 0.8, "segment": "a", "arm": "lower"}
+    records: list[dict[str, Any]] = [{"type": "impression", "seller": "i", "id": "1", "ts": 0}]
+    records += [auction | {"id": str(n), "seller": seller, "ts": 6 * n * hour} for n in range(3) for seller in "soi"]
+    records[1]["id"] = 0  # a record for each of the decoder's two paths
+    settlements = _settled(book, list(map(msgspec.json.encode, records)), latest)
+    sale = next(each for each in settlements if each["sold"] and each["seller"] == "o")
+    win = next(each for each in settlements if each.get("unshown"))
     orders = [
-        {"type": "reversal", "seller": "o", "id": "r", "ts": sale["ts"], "sale": sale | {"arm": "a"}},
-        {"type": "close"},
-        {"type": "shrink", "sellers": ["s"]},
+        {"type": "reversal", "seller": "o", "id": "r", "ts": sale["ts"], "sale": sale},
+        {"type": "late_impression", "seller": "i", "id": win["id"], "ts": win["ts"], "win": win},
+        {"type": "adjustment", "seller": "s", "id": "a", "ts": DAY_MS, "amount": 1, "reason": "r"},
+        {"type": "reset_clock", "seller": "s", "id": "c", "ts": hour},
+        {"type": "pause", "all": True, "ts": hour},
+        {"type": "close", "expire": True},
+        {"type": "finalize", "period": "1970-01", "ts": hour},
+        {"type": "shrink", "sellers": ["s", "i"]},
     ]
     _settled(book, list(map(msgspec.json.encode, orders)), latest)
     book, _ = rebuilt_book(rules, {key: value for key, value in latest.items() if value})
-    BookView(book).accounts(["s", "o"])
+    book.put_all_to_sleep()
+    BookView(book).accounts(["s", "o", "i"])
 
 
 def _settled(book: Book, values: list[bytes], latest: dict[bytes, bytes]) -> list[dict[str, Any]]:

@@ -1,68 +1,73 @@
-import re
-from pathlib import Path
+import pytest
 
-import stream_app
-from stream_app.engine.rules import Rules
-from stream_app.engine.views import Snapshot
-from tests.markets import CLOSE, DAY, MONDAY, POLICIES, auction, market, run, settings
+from stream_app.engine import idle
+from stream_app.engine.views import BookView
+from tests.markets import CLOSE, DAY, HOUR, MONDAY, POLICIES, auction, contract, exported_whole, market, run, settings
 
 
 def sellers_in(piece):
     return set(map(bytes.decode, piece.sellers.unpacked()))
 
 
-def test_a_seller_that_moves_to_another_book_settles_as_if_it_had_stayed():
-    log = market(1)
-    first, second = run(log[:900], **settings()), run([auction(1, seller="other")], **settings())
-    second.book.adopt(first.book.export(["adaptive", "refund"]))
-    first.book.release(["adaptive", "refund"])
-    for result in (first, second):
-        result.feed([each for each in log[800:] if each["seller"] in result.book])
-    undisturbed = run(log, **settings())
-    for seller in POLICIES:
-        assert first.of(seller) + second.of(seller) == undisturbed.of(seller)
-    assert len(first.rejections) + len(second.rejections) == 100
+def awake(book):
+    return int((book.directory.rows["handle"] >= 0).sum())
 
 
-def test_a_new_seller_inherits_nothing_from_one_that_was_released():
-    result, newcomer = run(market(1, sellers=["adaptive"]), **settings()), market(1, sellers=["hybrid"])
-    result.book.release(["adaptive"])
-    result.feed(newcomer)
-    assert result.of("hybrid") == run(newcomer, **settings()).settlements
-
-
-def test_only_the_sellers_that_changed_are_exported_as_changes():
+def test_only_the_sellers_that_had_records_are_exported_as_changes():
     result = run([auction(1, seller=seller) for seller in "abcd"])
     result.book.export_changes()
-    result.feed([auction(2, seller="a", ts=MONDAY + 1), auction(1, seller="b"), CLOSE | {"sellers": ["c"]}])
+    result.feed([auction(2, seller="a", ts=MONDAY + 1), CLOSE | {"sellers": ["c"]}])
     assert sellers_in(result.book.export_changes()[0]) == {"a", "c"}
     assert result.book.export_changes() == []
 
 
-def test_a_seller_whose_records_were_all_rejected_is_not_kept():
-    assert len(run([auction(1, currency="EUR")]).book) == 0
+def test_a_seller_whose_records_were_all_rejected_is_not_kept_and_leaves_nothing_to_the_next():
+    result, newcomer = run([auction(1, currency="EUR")], **settings()), market(1, sellers=["hybrid"])
+    assert (len(result.book), result.book.export_changes()) == (0, [])
+    result.feed(newcomer)
+    assert result.settlements == run(newcomer, **settings()).settlements
 
 
-def test_only_the_engine_reads_a_books_arrays():
-    package, array = (
-        Path(stream_app.__file__).parent,
-        re.compile(r"book\.(accounts|ledgers|steering|notes|stores|slots)"),
-    )
-    readers = {path.relative_to(package).parts[0] for path in package.rglob("*.py") if array.search(path.read_text())}
-    assert readers == {"engine"}
+def test_a_seller_that_slept_settles_as_if_it_had_stayed_awake():
+    log = market(1)
+    result = run(log[:900], **settings())
+    result.book.export_changes()
+    result.book.put_all_to_sleep()
+    assert (awake(result.book), len(result.book)) == (0, 6)
+    result.feed(log[800:])
+    assert (result.values, len(result.rejections)) == (run(log, **settings()).values, 100)
+
+
+def test_idle_sellers_fall_asleep_by_themselves_and_still_answer():
+    names = [f"s{n}" for n in range(3000)]
+    result = run([auction(1, 3, 2, seller=name) for name in names])
+    before = BookView(result.book).account("s7")
+    for number in range(130):
+        result.feed([auction(number + 2, seller="s0")])
+        result.book.export_changes()
+    assert (awake(result.book), len(result.book)) == (1, 3000)
+    assert len(result.book.accounts) < 10
+    assert max(len(packed or b"") for packed in result.book.directory.packed) < 400
+    assert BookView(result.book).account("s7") == before
+
+
+def test_a_seller_has_shadows_of_its_own_only_from_its_first_training():
+    result = run([auction(n, 3, 2, ts=MONDAY + n) for n in range(10)], **settings())
+    untrained = exported_whole(result.book)[0].sizes[0]
+    result.feed([auction(10, 3, 2, ts=MONDAY + 6 * HOUR)])
+    assert exported_whole(result.book)[0].sizes[0] > 1.5 * untrained
+    assert {each.sold for each in BookView(result.book).totals("s").policies.values()} == {11}
 
 
 def test_a_seller_that_was_shrunk_takes_little_room_and_comes_back_as_if_it_had_not_been():
     def stored_words():
-        return sum(len(piece.words) for piece in shrunk.book.export(POLICIES))
+        return sum(len(piece.words) for piece in exported_whole(shrunk.book))
 
     log, later = market(2), [each | {"id": f"b{each['id']}", "ts": each["ts"] + 30 * DAY} for each in market(3)]
     shrunk, kept = (run([*log, CLOSE], **settings()) for _ in range(2))
     before = stored_words()
     shrunk.feed([{"type": "shrink", "sellers": POLICIES}])
     assert stored_words() < before / 10
-    shrunk.book.export_changes()
-    assert (len(shrunk.book), shrunk.book.slots) == (6, {})
     for result in (shrunk, kept):
         result.feed([log[-1], *later])
     assert shrunk.settlements == kept.settlements
@@ -75,13 +80,25 @@ def test_an_order_to_shrink_passes_over_a_seller_that_has_come_back():
     ]
 
 
-def test_the_arrays_shrink_when_most_sellers_rest_and_a_snapshot_still_answers():
-    names, snapshot = [f"s{n}" for n in range(3000)], Snapshot(Rules())
-    result = run([*(auction(1, 3, 2, seller=name) for name in names), CLOSE])
-    snapshot.update(result.book.export_changes())
-    before = snapshot.account("s7")
-    result.feed([{"type": "shrink", "sellers": names[5:]}])
-    snapshot.update(result.book.export_changes())
-    assert (len(result.book.accounts), len(snapshot), snapshot.account("s7")) == (5, 3000, before)
-    result.feed([auction(2, seller=name, ts=MONDAY + 40 * DAY) for name in ("s0", "s7")])
-    assert [each["seq"] for each in result.auctions[-2:]] == [3, 3]
+@pytest.mark.parametrize("new_order_each_day", [False, True])
+def test_the_table_of_terms_does_not_grow_with_the_periods(new_order_each_day):
+    result, names, sizes = run([], period="day"), [f"s{n}" for n in range(50)], []
+    for day in range(20):
+        ts = MONDAY + day * DAY
+        if new_order_each_day or not day:
+            result.feed([contract(f"{name}-{day}", ts, name, ts, alpha=0.1) for name in names])
+        result.feed([auction(day, 3, 2, seller=name, ts=ts) for name in names])
+        result.book.export_changes()
+        sizes.append(len(result.book.terms))
+    assert max(sizes) <= (200 if new_order_each_day else 51)
+    assert {each["contract"] for each in result.auctions[-50:]} == {f"{n}-{19 * new_order_each_day}" for n in names}
+
+
+def test_the_timers_find_exactly_the_sellers_that_are_due():
+    names = [f"s{n:04}" for n in range(2500)]
+    result = run([auction(1, seller=name, ts=MONDAY + n % 3 * DAY) for n, name in enumerate(names)], period="day")
+    assert idle.due_closes(result.book, MONDAY + DAY - 1) == []
+    assert idle.due_closes(result.book, MONDAY + DAY) == names[::3]
+    result.feed([CLOSE | {"sellers": names[:30], "through": MONDAY + DAY}])
+    assert idle.due_closes(result.book, MONDAY + DAY) == names[30::3]
+    assert idle.due_shrinks(result.book, 1) == names[:30:3]

@@ -199,7 +199,7 @@ def test_the_lift_is_the_ratio_of_the_means_and_an_auction_with_no_arm_counts_on
 def test_sellers_with_different_holdouts_add_up_to_no_false_lift():
     engine = Engine(CONFIG | {"sellers": {"dear": {"holdout": 0.5}}})
     engine.settle(
-        auction(n, price, price, seller=seller, reserve=0, arm="holdout" if n % every == 0 else "x")
+        auction(n, price, price, seller=seller, reserve=0, arm="holdout" if n % every == 0 else "lower")
         for n in range(2000)
         for seller, price, every in (("cheap", 1, 20), ("dear", 50, 2))
     )
@@ -209,7 +209,7 @@ def test_sellers_with_different_holdouts_add_up_to_no_false_lift():
 def test_the_interval_holds_a_true_lift_of_zero_in_about_95_runs_of_100():
     rng, engine = np.random.default_rng(4), Engine(configured(holdout=0.2))
     for seller in range(300):
-        prices, arms = rng.lognormal(0, 0.6, 600).round(4), np.where(rng.random(600) < 0.2, "holdout", "x")
+        prices, arms = rng.lognormal(0, 0.6, 600).round(4), np.where(rng.random(600) < 0.2, "holdout", "lower")
         engine.settle(
             auction(n, price, price, seller=seller, reserve=1, arm=arm)
             for n, (price, arm) in enumerate(zip(prices.tolist(), arms.tolist(), strict=True))

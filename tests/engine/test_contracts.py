@@ -5,8 +5,8 @@ from datetime import datetime
 import pytest
 
 import stream_app
-from stream_app.engine.views import Snapshot
-from tests.markets import CLOSE, DAY, HOUR, MONDAY, auction, contract, order, run
+from stream_app.engine.views import BookView
+from tests.markets import CLOSE, DAY, HOUR, MONDAY, auction, contract, exported_whole, order, run
 
 FEBRUARY, MARCH = MONDAY + 27 * DAY, MONDAY + 55 * DAY
 
@@ -24,8 +24,7 @@ def alphas(records, **config):
 
 
 def account_of(result):
-    (snapshot := Snapshot(result.book.rules)).update(result.book.export("s"))
-    return snapshot.account("s")
+    return BookView.of_stored(result.book.rules, exported_whole(result.book)).account("s")
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from stream_app.engine.state.book import Book
 from stream_app.engine.step import step
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.settlements import settlement_values
-from tests.markets import CLOSE, DAY, HOUR, MINUTE, MONDAY, auction, run
+from tests.markets import CLOSE, DAY, HOUR, MINUTE, MONDAY, auction, exported_whole, run
 
 
 def test_a_repeat_is_refused_whatever_else_it_says():
@@ -85,7 +85,7 @@ def test_what_redrive_has_checked_passes_once_and_only_while_nothing_since_its_c
 
 def test_the_memory_shrinks_again_after_a_burst():
     def held():
-        return len(next(piece for piece in result.book.export("s") if piece.part == "ids").words)
+        return len(next(piece for piece in exported_whole(result.book) if piece.part == "ids").words)
 
     result = run([auction(f"burst-{n}") for n in range(20_000)], remembered_ids=500)
     assert held() == 20_000

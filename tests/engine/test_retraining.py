@@ -10,7 +10,7 @@ from stream_app.engine.step import step
 from stream_app.logs.synthetic import Market, market_auctions
 from stream_app.market.quotes import reserve_of
 from tests.market import reference
-from tests.markets import DAY, HOUR, MINUTE, MONDAY, POLICIES, auction, market, run, settings
+from tests.markets import DAY, HOUR, MINUTE, MONDAY, POLICIES, auction, exported_whole, market, run, settings
 
 
 def steady(name, count, start, length, price=2):
@@ -18,7 +18,7 @@ def steady(name, count, start, length, price=2):
 
 
 def history_of(result):
-    return next(piece for piece in result.book.export("s") if piece.part == "history").words.reshape(-1, 4)
+    return next(piece for piece in exported_whole(result.book) if piece.part == "history").words.reshape(-1, 4)
 
 
 def observed(stated):
@@ -101,7 +101,7 @@ def test_training_sellers_in_portions_changes_nothing(monkeypatch):
         return outcome.settlements.tobytes(), outcome.models
 
     together = outputs()
-    monkeypatch.setattr(retraining, "_SAMPLES_PER_JOB", 150)
+    monkeypatch.setattr(retraining, "_SAMPLES_A_JOB", 150)
     assert outputs() == together
     assert sum(model.samples > 0 for _, model in together[1]) > 20
 

@@ -1,15 +1,9 @@
-import json
 import random
 from operator import itemgetter
 
 import pytest
 
-from stream_app.engine.rules import Rules
-from stream_app.engine.state.book import Book
-from stream_app.engine.step import step
-from stream_app.wire.input.decode import decode
-from stream_app.wire.output.settlements import settlement_values
-from tests.markets import CLOSE, DAY, MONDAY, POLICIES, auction, eventful_market, market, run, settings
+from tests.markets import CLOSE, DAY, POLICIES, auction, market, run, settings
 
 CONFIG = settings(history_cap=40, remembered_ids=30, metrics_step="3h")
 
@@ -85,21 +79,3 @@ def test_an_order_takes_effect_at_its_place_among_the_auctions():
         ("3", True),
         ("4", False),
     ]
-
-
-@pytest.mark.parametrize("budget", [0, 20_000, 300_000])
-def test_a_budget_only_cuts_the_work_into_more_steps(budget):
-    log, whole = eventful_market(3, 250, **CONFIG)
-    book, values, rejected, steps = Book(Rules(**CONFIG)), [], 0, 0
-    while log:
-        decoded = decode([json.dumps(each).encode() for each in log[:120]], MONDAY + 99 * DAY)
-        outcome = step(book, decoded, budget)
-        values, rejected, steps = (
-            values + settlement_values(outcome).unpacked(),
-            rejected + len(outcome.rejections),
-            steps + 1,
-        )
-        assert len(outcome.windows) <= 1 + budget // 4000
-        log = log[120 if outcome.unfinished is None else outcome.unfinished :]
-    assert (values, rejected) == (whole.values, len(whole.rejections))
-    assert steps > 3

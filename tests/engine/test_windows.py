@@ -3,8 +3,7 @@
 import pytest
 
 from stream_app import Engine
-from stream_app.engine.rules import Rules
-from stream_app.engine.views import Snapshot
+from stream_app.engine.views import BookView
 from tests.markets import CLOSE, DAY, HOUR, MONDAY, POLICIES, auction, market, run, settings
 
 STEP = 2 * HOUR
@@ -92,9 +91,7 @@ def test_a_window_beyond_64_bits_is_exact():
 def test_totals_since_the_first_auction_never_add_two_currencies():
     result = run([auction(1, 300, 200)], period="day", contract={"currency": "JPY"})
     result.restart(period="day").feed([auction(2, 3, 2, ts=MONDAY + DAY)])
-    snapshot = Snapshot(Rules())
-    snapshot.update(result.book.export("s"))
-    account = snapshot.account("s")
+    account = BookView(result.book).account("s")
     assert (account.currency, account.all_time_policies["naive"].revenue_micros) == ("USD", 2_000_000)
 
 

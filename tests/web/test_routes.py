@@ -7,7 +7,6 @@ import pytest
 import pytest_asyncio
 from prometheus_client.parser import text_string_to_metric_families
 
-from stream_app.engine.state.accounts import LIVE
 from stream_app.kafka.topics import partition_of
 from stream_app.market.policies import POLICIES
 from stream_app.market.sums import BASE, HIGH
@@ -110,9 +109,9 @@ async def test_a_worker_that_may_have_lost_its_partitions_does_not_answer_from_t
 async def test_sums_beyond_64_bits_stay_exact_between_workers(pair):
     number, before = partition_of("=1+1", 4), (await from_both(pair, path_of("=1+1"))).json["revenue_micros"]
     (book,) = [worker.partitions[number]._book for worker in pair.workers if number in worker.partitions]
-    book.ledgers["revenue"][book.slots["=1+1"], LIVE, HIGH] += 100
+    book.accounts["live"]["revenue"][book.for_reading(["=1+1"]), HIGH] += 100
     listed = {account["seller"]: account for account in (await from_both(pair, "/sellers")).json["sellers"]}
-    book.ledgers["revenue"][book.slots["=1+1"], LIVE, HIGH] -= 100
+    book.accounts["live"]["revenue"][book.for_reading(["=1+1"]), HIGH] -= 100
     assert listed["=1+1"]["revenue_micros"] == before + 100 * BASE
 
 

@@ -16,6 +16,7 @@ from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import Close
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.accounts import SELLER
+from stream_app.engine.state.book import PartitionState
 from stream_app.engine.state.stores import STORES
 from stream_app.engine.step import step
 from stream_app.engine.views import BookView
@@ -131,12 +132,13 @@ def test_an_adaptive_seller_resumes_with_its_stored_bank(path):
 def test_the_newest_sample_is_written_back_byte_for_byte():
     _, rules, latest, _ = opened(STORED[-1])
     book, checkpoint = rebuilt_book(rules, latest)
-    assert records_of([*book.export(sorted(book)), checkpoint.piece()]) == latest
+    assert records_of([*markets.exported_whole(book), checkpoint.piece()]) == latest
 
 
 def test_the_engines_state_is_the_newest_format():
     """If this fails, add a format to `formats.py`, with its migrations and a sample. Never edit a released one."""
     live = {"checkpoint": (Checkpoint._fields, 2**31), "accounts": (SELLER, 2**31)}
+    live["partition"] = PartitionState._fields, 2**31
     live |= {store.name: (store.columns, store.chunk_rows) for store in STORES}
     assert live == {
         part: (form.row if part == "accounts" else form.row.names, form.chunk_rows)
@@ -184,7 +186,7 @@ def test_orders_outcomes_and_shrinking_survive_any_restore_and_leave_no_stale_re
             reasons + [why.reason for _, why in outcome.rejections],
         )
     assert (values, reasons) == (whole.values, [reason for _, reason in whole.rejections])
-    assert records_of([*whole.book.export(markets.POLICIES), Checkpoint(1, 1, 6).piece()]) == latest
+    assert records_of([*markets.exported_whole(whole.book), Checkpoint(1, 1, 6).piece()]) == latest
 
 
 def test_new_caps_are_stored_with_the_sellers_next_change():
@@ -204,4 +206,4 @@ def test_nothing_that_an_older_release_settled_is_paid_again_and_its_open_period
     outcome, _ = settle_and_store(latest, [*forgotten, *lines], rules)
     assert [why.reason for _, why in outcome.rejections[: len(forgotten)]].count("too_old") >= 3
     first = json.loads(settlement_values(outcome).unpacked()[0])
-    assert first["unit"] == ("cpm" if path != STORED[-1] else "each")
+    assert first["unit"] == ("cpm" if path in STORED[:2] else "each")

@@ -1,1 +1,1 @@
-"""Sellers' state. Only the engine reads its arrays: others export, adopt and release a `Book`'s sellers."""
+"""Sellers' state. Only the engine reads its arrays: others adopt and export a `Book`, and ask a `BookView`."""

@@ -1,173 +1,212 @@
-"""The one way to sellers' state from outside the engine: export sellers, adopt them and release them."""
+"""The one way to sellers' state from outside the engine: a book adopts what was stored, and exports changes."""
 
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from stream_app.engine.rules import Rules
-from stream_app.engine.state.accounts import LIVE
-from stream_app.engine.state.pieces import ACCOUNTS, Piece, changed_chunks, cut_words, paste_words
+from stream_app.engine.state.accounts import ACCOUNT, CONTRACT_FIELDS, SELLER
+from stream_app.engine.state.pieces import (
+    ACCOUNTS,
+    CHUNK_NUMBERS,
+    PARTITION,
+    Piece,
+    changed_chunks,
+    changed_queue_chunks,
+    cut_words,
+    joined_rows,
+    paste_words,
+)
+from stream_app.engine.state.queue import CHUNK_BYTES
 from stream_app.engine.state.refitting import refit, state_the_unit
-from stream_app.engine.state.slots import NOTES, Slots, as_words
-from stream_app.engine.state.stores import ORDERS, RING_COUNT, STORE_COUNT, STORES, WRITTEN, Store, narrow_panes
+from stream_app.engine.state.stores import (
+    ORDERS,
+    QUEUE,
+    RING_COUNT,
+    STORE_COUNT,
+    STORES,
+    TERMS,
+    Store,
+    narrow_panes,
+    stores_of,
+    text_of,
+)
+from stream_app.engine.state.terms import salt_of
+from stream_app.engine.state.working_set import WorkingSet, as_words, share_terms
 from stream_app.support.compiled import Ints, Records
 from stream_app.support.errors import UnusableState
 from stream_app.support.packed import pack
 from stream_app.support.texts import Texts
-from stream_app.support.varints import packed_varints, unpacked_varints
 
-_WHOLE = 2**31  # rows in a chunk that is all of its store
+_ACCOUNT_WORDS, _SELLER_WORDS = ACCOUNT.itemsize // 8, SELLER.itemsize // 8
+_ADOPTED_AT_ONCE = 20_000
 
 
-class Book(Slots):
-    """A seller that has been shrunk *rests* once that is exported: it leaves the arrays, and is kept as a few bytes."""
+class PartitionState(NamedTuple):
+    """What the orders for all sellers have left, which also holds for sellers that have not been seen."""
 
+    paused_at: int = 0
+    is_paused: int = 0
+    finalized_until: int = 0  # a day
+
+    def piece(self) -> Piece:
+        return Piece(PARTITION, pack([b""]), np.array([0]), np.array([len(self)]), np.array(self))
+
+    def merged(self, other: "PartitionState") -> "PartitionState":
+        return max(self, other)._replace(finalized_until=max(self.finalized_until, other.finalized_until))
+
+
+class Book(WorkingSet):
     def __init__(self, rules: Rules) -> None:
         super().__init__(rules)
-        self._resting: dict[str, dict[str, bytes]] = {part: {} for part in (ACCOUNTS, *(each.name for each in STORES))}
-
-    def __len__(self) -> int:
-        return len(self.slots) + len(self._resting[ACCOUNTS])
-
-    def __contains__(self, seller: object) -> bool:
-        return seller in self.slots or seller in self._resting[ACCOUNTS]
+        self.partition = self._saved_partition = PartitionState()
 
     def __iter__(self) -> Iterator[str]:
-        return chain(self.slots, self._resting[ACCOUNTS])
-
-    def export(self, sellers: Iterable[str]) -> list[Piece]:
-        names = list(sellers)
-        assert all(map(self.__contains__, names))
-        return self._pieces(slots := self.slots_for(names), _nothing_saved(len(slots)))
+        return iter(self._directory.numbers)
 
     def export_changes(self) -> list[Piece]:
         """The chunks that have changed since the last call, or since their sellers were adopted."""
-        slots = np.flatnonzero(self.notes["is_changed"])
-        pieces = self._pieces(slots, self.notes[slots])
-        self._note_saved(slots)
-        self._put_to_rest()
+        pieces = self._pieces(self.dirty)
+        if self.partition != self._saved_partition:
+            pieces.append(self.partition.piece())
+        self.discard_changes()
         return pieces
 
-    def adopt(self, pieces: Iterable[Piece]) -> None:
-        """Take whole sellers, and prove that no part of them is missing."""
-        slots = self._take(pieces)
-        state_the_unit(self, slots)
-        refit(self, slots)
-        self.refresh_terms(slots)
-        self._put_to_rest()
+    def discard_changes(self) -> None:
+        """For a book that is never stored, so that its idle sellers sleep too."""
+        self._note_saved(self.dirty)
+        self._saved_partition = self.partition
+        self.sweep(is_checkpoint=True)
 
-    def release(self, sellers: Iterable[str]) -> None:
-        self._remove(self.names(self.slots_for(list(sellers))))
-
-    def mirror(self, pieces: Iterable[Piece]) -> None:
-        """Follow another book's exports, all but its rings. That is enough to answer questions, and not to settle."""
+    def adopt(self, pieces: Iterable[Piece], *, to_read: bool = False) -> None:
+        """Take whole sellers, and prove that no part of them is missing. A book `to_read` needs no rings or queues."""
         by_part = {piece.part: piece for piece in pieces}
-        slots = self._adopt_accounts(by_part.get(ACCOUNTS))
+        if shared := by_part.pop(PARTITION, None):
+            self.partition = self._saved_partition = PartitionState(*shared.words.tolist())
+        require_stored(ACCOUNTS in by_part or not by_part, ACCOUNTS)
+        names = list(Texts(by_part[ACCOUNTS].sellers)) if by_part else []
+        places = dict(zip(names, range(len(names)), strict=True))
+        owners = {part: _owners(piece, places) for part, piece in by_part.items()}
+        for first in range(0, len(names), _ADOPTED_AT_ONCE):  # so that few are awake at a time
+            handles, portion = self.for_reading(names[first : first + _ADOPTED_AT_ONCE]), {}
+            for part, piece in by_part.items():
+                is_taken = (first <= owners[part]) & (owners[part] < first + len(handles))
+                portion[part] = piece.take(is_taken), owners[part][is_taken] - first
+            self._take(handles, portion, to_read)
+            if len(names) > _ADOPTED_AT_ONCE:
+                self.put_to_sleep(handles)
+
+    def _take(self, handles: Ints, portion: dict[str, tuple[Piece, Ints]], to_read: bool) -> None:
+        self._take_accounts(handles, portion[ACCOUNTS][0])
         for index, store in enumerate(STORES):
-            if store.marks:
-                self.accounts[store.marks][slots[self.accounts["is_shrunk"][slots] != 0], WRITTEN] = 0
-            elif piece := by_part.get(store.name):
-                self._paste(index, piece, *self._owners_and_rows(piece, store))
-        state_the_unit(self, slots)
-        self.accounts["is_migrated"][slots] = 0
-        self.refresh_terms(slots)
-        self._note_saved(slots)
-        self._put_to_rest()
+            if index > QUEUE or not to_read:
+                none = Piece(store.name, pack([]), handles[:0], handles[:0], handles[:0]), handles[:0]
+                self._take_store(handles, index, store, *portion.get(store.name, none))
+        narrow_panes(self.stores, handles)
+        self._note_saved(handles)
+        texts = map(text_of, stores_of(self.stores, handles, TERMS))
+        stored = zip(self.accounts[list(CONTRACT_FIELDS)][handles].tolist(), texts, strict=True)
+        terms = np.array([self.terms.index_of_stored(*each) for each in stored], np.int64)
+        self.set_terms(handles, state_the_unit(self, handles, terms), was=terms)
+        if not to_read:
+            refit(self, handles)
+        self._unsummarised.append(handles)
 
-    def _take(self, pieces: Iterable[Piece]) -> Ints:
-        by_part = {piece.part: piece for piece in pieces}
-        slots = self._adopt_accounts(by_part.get(ACCOUNTS))
+    def set_terms(self, handles: Ints, terms: Ints, was: Ints) -> None:
+        """`terms` and `was` are indexes."""
+        accounts, runtimes, rows = self.accounts, self.runtimes, self.terms.rows
+        runtimes["terms"][handles] = terms
+        for field in CONTRACT_FIELDS:
+            accounts[field][handles] = rows[field][terms]
+        share_terms(self.stores, self.terms.texts, handles, terms)
+        accounts["present_stores"][handles] &= ~(1 << TERMS)
+        accounts["present_stores"][handles] |= rows["has_text"][terms] << TERMS
+        runtimes["dirty_stores"][handles[terms != was]] |= 1 << TERMS
+        measured = handles[rows["is_measured"][terms] != 0]
+        contracts = [each.contract for each in self.terms_at(measured)]
+        runtimes["salt"][measured] = list(map(salt_of, self.names(measured), contracts))
+
+    def _take_accounts(self, handles: Ints, piece: Piece) -> None:
+        accounts, runtimes = self.accounts, self.runtimes
+        starts, has_learner = np.cumsum(piece.sizes) - piece.sizes, piece.sizes == _SELLER_WORDS
+        require_stored((has_learner | (piece.sizes == _ACCOUNT_WORDS)).all(), ACCOUNTS)
+        as_words(accounts)[handles] = piece.words[starts[:, np.newaxis] + np.arange(_ACCOUNT_WORDS)]
+        require_stored((has_learner >= accounts["has_learner"][handles]).all(), ACCOUNTS)
+        has_learner = accounts["has_learner"][handles] != 0
+        learners, words = self.take_learners(handles[has_learner]), np.arange(_ACCOUNT_WORDS, _SELLER_WORDS)
+        as_words(self.learners)[learners] = piece.words[starts[has_learner, np.newaxis] + words]
+        runtimes["announced_mu"][handles] = accounts["live"]["mu"][handles]
+        runtimes["next_until"][handles[self.has(handles, ORDERS)]] = 0
+        runtimes["queue_base"][handles] = accounts["queue_head"][handles] // CHUNK_BYTES * CHUNK_BYTES
+
+    def _take_store(self, handles: Ints, index: int, store: Store, piece: Piece, owners: Ints) -> None:
+        """`owners` has each chunk's seller, as an index into `handles`."""
+        width, chunks = len(store.columns), piece.chunks
+        chunk_rows, odd_words = np.divmod(piece.sizes, width)
+        rows = np.bincount(owners, chunk_rows, len(handles)).astype(np.int64)
+        if store.cursor:
+            is_whole = rows == self.accounts[store.cursor][handles].min(axis=1)
+        elif index == QUEUE:
+            bases = self.runtimes["queue_base"][handles]
+            is_whole = rows == -((bases - self.accounts["queue_tail"][handles]) // 8)
+            chunks = (chunks - bases[owners] // CHUNK_BYTES) % CHUNK_NUMBERS
+        else:
+            is_whole = (np.bincount(owners, minlength=len(handles)) > 0) == self.has(handles, index)
+        starts = chunks * store.chunk_rows
+        fits = (odd_words == 0) & (starts + chunk_rows <= rows[owners])
+        require_stored(is_whole.all() and fits.all(), store.name.replace("_", " "))
+        paste_words(
+            self.stores, handles[owners] * STORE_COUNT + index, starts, rows[owners], piece.sizes, piece.words, width
+        )
+
+    def _pieces(self, handles: Ints) -> list[Piece]:
+        if not len(handles):
+            return []
+        accounts, runtimes, names = self.accounts, self.runtimes, Texts.of(self.names(handles)).packed
+        rows = joined_rows(as_words(accounts), as_words(self.learners), handles, runtimes["learner"][handles])
+        pieces = [Piece(ACCOUNTS, names, np.zeros_like(handles), *rows)]
+        present = accounts["present_stores"][handles]
+        replaced = runtimes["dirty_stores"][handles] & (runtimes["saved_stores"][handles] | present)
         for index, store in enumerate(STORES):
-            piece = by_part.get(store.name, Piece(store.name, pack([]), slots[:0], slots[:0], slots[:0]))
-            owners, rows = self._owners_and_rows(piece, store)
-            if store.marks:
-                is_whole = rows[slots] == self.accounts[store.marks][slots].min(axis=1)
-            else:
-                is_whole = np.isin(slots, owners) == self.accounts["holds"][slots] >> index & 1
-            whole_rows, odd_words = np.divmod(piece.sizes, len(store.columns))
-            fits = (odd_words == 0) & (piece.chunks * store.chunk_rows + whole_rows <= rows[owners])
-            require_stored(is_whole.all() and fits.all(), store.name.replace("_", " "))
-            self._paste(index, piece, owners, rows)
-        narrow_panes(self.stores, slots)
-        self._note_saved(slots)
-        return slots
-
-    def _put_to_rest(self) -> None:
-        """One that has been refitted stays until that is stored."""
-        slots = np.flatnonzero((self.accounts["is_shrunk"] != 0) & (self.notes["replaced"] == 0))
-        if len(slots):
-            for piece in self._pieces(slots, _nothing_saved(len(slots)), _WHOLE):
-                values = packed_varints(piece.sizes, piece.words, 0).unpacked()
-                names = self.names(self.slots_for(list(Texts(piece.sellers))))  # the same strings, and not copies
-                self._resting[piece.part].update(zip(names, values, strict=True))
-            self._remove(self.names(slots))
-            self._compact()
-
-    def _add(self, sellers: list[str]) -> None:
-        """A seller that rests is woken."""
-        super()._add(sellers)
-        if waking := [seller for seller in sellers if seller in self._resting[ACCOUNTS]]:
-            pieces = []
-            for part, resting in self._resting.items():
-                names = [seller for seller in waking if seller in resting]
-                words, sizes = unpacked_varints(pack(list(map(resting.pop, names))))
-                pieces.append(Piece(part, Texts.of(names).packed, np.zeros_like(sizes), sizes, words))
-            self.refresh_terms(self._take(pieces))
-
-    def _pieces(self, slots: Ints, saved: Records, chunk_rows: int | None = None) -> list[Piece]:
-        names, words = Texts.of(self.names(slots)).packed, as_words(self._rows)[slots]
-        pieces = [Piece(ACCOUNTS, names, np.zeros_like(slots), np.full_like(slots, words.shape[1]), words.ravel())]
-        holds = self.accounts["holds"][slots]
-        replaced = saved["replaced"] & (saved["held"] | holds)
-        for index, store in enumerate(STORES):
-            rows = chunk_rows or store.chunk_rows
-            if store.marks:
-                marks = self.accounts[store.marks][slots]
-                sellers, chunks, ends = changed_chunks(self.stores, self.accounts, slots, marks, saved, index, rows)
+            if store.cursor:
+                cursors = accounts[store.cursor][handles]
+                found = changed_chunks(self.stores, accounts, runtimes, handles, cursors, index, store.chunk_rows)
+                (sellers, chunks, ends), starts = found, found[1] * store.chunk_rows
+            elif index == QUEUE:
+                sellers, chunks, ends = changed_queue_chunks(accounts, runtimes, handles)
+                starts = np.maximum(chunks * CHUNK_BYTES - runtimes["queue_base"][handles[sellers]], 0) // 8
+                chunks %= CHUNK_NUMBERS
             else:
                 sellers = np.flatnonzero(replaced >> index & 1)
-                chunks, ends = np.zeros_like(sellers), (holds[sellers] >> index & 1) * rows
+                starts = chunks = np.zeros_like(sellers)
+                ends = (present[sellers] >> index & 1) * store.chunk_rows
             if len(sellers):
-                places = slots[sellers] * STORE_COUNT + index
-                cut = cut_words(self.stores, places, chunks * rows, ends, len(store.columns))
+                cut = cut_words(self.stores, handles[sellers] * STORE_COUNT + index, starts, ends, len(store.columns))
                 pieces.append(Piece(store.name, names.take(sellers), chunks, *cut))
-        return pieces if len(slots) else []
+        return pieces
 
-    def _note_saved(self, slots: Ints) -> None:
-        self.notes["is_changed"][slots] = self.notes["replaced"][slots] = 0
-        self.notes["held"][slots] = self.accounts["holds"][slots]
+    def _note_saved(self, handles: Ints) -> None:
+        accounts, runtimes = self.accounts, self.runtimes
+        runtimes["is_dirty"][handles] = runtimes["dirty_stores"][handles] = 0
+        for saved, field in (
+            ("saved_stores", "present_stores"),
+            ("saved_head", "queue_head"),
+            ("saved_tail", "queue_tail"),
+        ):
+            runtimes[saved][handles] = accounts[field][handles]
         for index, store in enumerate(STORES[:RING_COUNT]):
-            written, cap = self.accounts[store.marks][slots].T
-            self.notes["written"][slots, index], self.notes["rows"][slots, index] = written, np.minimum(written, cap)
-
-    def _adopt_accounts(self, piece: Piece | None) -> Ints:
-        if piece is None:
-            return np.zeros(0, np.int64)
-        slots = self.slots_for(list(Texts(piece.sellers)))
-        as_words(self._rows)[slots] = piece.words.reshape(len(slots), -1)
-        self.notes["announced_mu"][slots] = self.ledgers["mu"][slots, LIVE]
-        self.notes["next_until"][slots[self.accounts["holds"][slots] >> ORDERS & 1 != 0]] = 0
-        return slots
-
-    def _owners_and_rows(self, piece: Piece, store: Store) -> tuple[Ints, Ints]:
-        """Each chunk's slot, and by slot how many rows the chunks hold."""
-        sellers, seller_of_chunk = Texts(piece.sellers).distinct
-        require_stored(all(map(self.slots.__contains__, sellers)), ACCOUNTS)
-        owners, rows = self.slots_for(sellers)[seller_of_chunk], np.maximum(piece.sizes, 0) // len(store.columns)
-        return owners, np.bincount(owners, rows, len(self._rows)).astype(np.int64)
-
-    def _paste(self, index: int, piece: Piece, owners: Ints, rows: Ints) -> None:
-        starts, width = piece.chunks * STORES[index].chunk_rows, len(STORES[index].columns)
-        paste_words(self.stores, owners * STORE_COUNT + index, starts, rows[owners], piece.sizes, piece.words, width)
+            written, cap = accounts[store.cursor][handles].T
+            runtimes["saved_written"][handles, index] = written
+            runtimes["saved_rows"][handles, index] = np.minimum(written, cap)
 
 
-def require_stored(holds: bool | np.bool_, what: str) -> None:
-    if not holds:
+def require_stored(is_there: bool | np.bool_, what: str) -> None:
+    if not is_there:
         raise UnusableState(f"the stored state lacks some of {what}; a changelog was deleted, cut short or changed")
 
 
-def _nothing_saved(count: int) -> Records:
-    saved = np.zeros(count, NOTES)
-    saved["replaced"] = -1
-    return saved
+def _owners(piece: Piece, places: dict[str, int]) -> Records:
+    sellers, seller_of_chunk = Texts(piece.sellers).distinct
+    require_stored(all(map(places.__contains__, sellers)), ACCOUNTS)
+    return np.array([places[seller] for seller in sellers], np.int64)[seller_of_chunk]

@@ -6,6 +6,9 @@ without any id moving, and a commit stores only the new ones. The page being wri
 
 The index is rebuilt and never stored. It is an open-address table of block numbers plus one, where a block is a few
 neighbouring hashes. An entry whose block has been written over is harmless, since a match compares the hashes.
+
+`redrive` marks a record with the `seq` up to which it found no settlement. A mark above the seller's `seq` is ignored.
+It would come true in time and let a repeat through, so the ids of such records are kept for good, as *marked ids*.
 """
 
 from typing import NamedTuple
@@ -14,8 +17,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_app.engine.rules import Rules
-from stream_app.engine.state.stores import CAP, ID_PAGES, IDS, WRITTEN, Arrays, place, replace_store, resize
-from stream_app.support.compiled import Ints, Record, Records, inlined, kernel
+from stream_app.engine.state.stores import (
+    CAP,
+    ID_PAGES,
+    IDS,
+    MARKED_IDS,
+    WRITTEN,
+    Arrays,
+    replace_store,
+    resize,
+    store_index,
+)
+from stream_app.support.compiled import Ints, Record, inlined, kernel
 
 Index = NDArray[np.uint16]
 NO_INDEX: Index = np.zeros(0, np.uint16)
@@ -23,102 +36,121 @@ START, END, AGE, NEWEST, LAST_SEQ = range(5)  # of a page. Its age is how many i
 MOST_IDS = 2**25  # beyond this, or `remembered_ids` if that is more, ids are forgotten however new they are
 
 _FORGOTTEN = -1  # in place of a page's newest time
+# An id's hash with one of these mixed in stands for a fact about that id.
+HAS_SLOTS, WAS_SHOWN, WAS_UNSHOWN = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D, 0x14057B7EF767814F
 _PAGES = 64  # about so many make up a memory
 
 
-class Keeping(NamedTuple):
+class Retention(NamedTuple):
     """Ids are kept by count and by time. A time of 0 keeps them by count alone."""
 
     ids: int
     ms: int
 
     @classmethod
-    def of(cls, rules: Rules) -> "Keeping":
+    def of(cls, rules: Rules) -> "Retention":
         return cls(rules.remembered_ids, rules.remembered_for if rules.too_old == "reject" else 0)
 
 
 @inlined
-def remembers(stores: Arrays, indexes: Arrays, account: Record, note: Record, slot: int, id_hash: int) -> bool:
-    hashes, index, rows = stores[place(slot, IDS)], indexes[slot], account.id_marks[CAP]
-    if 4 * note.index_entries >= 3 * len(index):
-        indexes[slot] = index = _built_index(hashes, rows, note)
+def remembers(stores: Arrays, indexes: Arrays, account: Record, runtime: Record, id_hash: int) -> bool:
+    hashes, rows = stores[store_index(runtime.handle, IDS)], account.id_cursor[CAP]
+    index = _index_with_room(hashes, indexes, account, runtime)
     cell = _first_cell(index, id_hash)
     while index[cell]:
-        first = (np.int64(index[cell]) - 1) << note.index_shift
-        for row in range(first, min(first + (1 << note.index_shift), rows)):
+        first = (np.int64(index[cell]) - 1) << runtime.index_shift
+        for row in range(first, min(first + (1 << runtime.index_shift), rows)):
             if hashes[row, 0] == id_hash:
                 return True
         cell = cell + 1 if cell + 1 < len(index) else 0
     return False
 
 
-@inlined
-def is_too_old(account: Record, keeping: Keeping, ts: int, checked_seq: int) -> bool:
+@kernel
+def is_too_old(stores: Arrays, account: Record, runtime: Record, ts: int, checked_seq: int, id_hash: int) -> bool:
     """Whether it could repeat a forgotten id. It cannot if `redrive` has looked through all of those."""
-    return bool(keeping.ms != 0 and ts < account.remembered_since and checked_seq < account.forgotten_seq)
+    if ts >= account.remembered_since:
+        return False
+    if not account.forgotten_seq <= checked_seq <= account.seq:
+        return True
+    marked = stores[store_index(runtime.handle, MARKED_IDS)]
+    return bool((marked[: account.marked_cursor[WRITTEN]] == id_hash).any())
 
 
 @inlined
 def remember(
-    stores: Arrays,
-    indexes: Arrays,
-    accounts: Records,
-    notes: Records,
-    slot: int,
-    keeping: Keeping,
-    id_hash: int,
-    ts: int,
+    stores: Arrays, indexes: Arrays, account: Record, runtime: Record, retention: Retention, id_hash: int, ts: int
 ) -> None:
-    """Call `remembers` first: it makes room in the index."""
-    account, at = accounts[slot], place(slot, IDS)
-    page, marks = account.id_page, account.id_marks
-    if marks[WRITTEN] - page[AGE] == page[END] - page[START]:
-        _turn_page(stores, accounts, notes, slot, keeping)
-    row = page[START] + marks[WRITTEN] - page[AGE]
+    at = store_index(runtime.handle, IDS)
+    page, cursor = account.id_page, account.id_cursor
+    if cursor[WRITTEN] - page[AGE] == page[END] - page[START]:
+        _turn_page(stores, indexes, account, runtime, retention)
+    index = _index_with_room(stores[at], indexes, account, runtime)
+    row = page[START] + cursor[WRITTEN] - page[AGE]
     if row >= len(stores[at]):
         resize(stores, at, row + row // 8 + 2)
     stores[at][row, 0] = id_hash
-    marks[WRITTEN], marks[CAP] = marks[WRITTEN] + 1, max(marks[CAP], row + 1)
+    cursor[WRITTEN], cursor[CAP] = cursor[WRITTEN] + 1, max(cursor[CAP], row + 1)
     # The clock counts too, so that old auctions which are sent again do not push each other out.
     page[NEWEST], page[LAST_SEQ] = max(page[NEWEST], ts, account.clock), account.seq
-    _enter(indexes[slot], notes[slot], id_hash, row)
+    _enter(index, runtime, id_hash, row)
 
 
-def repaged(account: Record, hashes: Ints, pages: Ints, keeping: Keeping) -> tuple[Ints, Ints]:
+@kernel
+def recalls(stores: Arrays, indexes: Arrays, account: Record, runtime: Record, id_hash: int) -> bool:
+    """`remembers`, compiled once for all the paths that few records take."""
+    return remembers(stores, indexes, account, runtime, id_hash)
+
+
+@kernel
+def memorize(
+    stores: Arrays, indexes: Arrays, account: Record, runtime: Record, retention: Retention, id_hash: int, ts: int
+) -> None:
+    """`remember`, likewise."""
+    remember(stores, indexes, account, runtime, retention, id_hash, ts)
+
+
+def repaged(account: Record, hashes: Ints, pages: Ints, retention: Retention) -> tuple[Ints, Ints]:
     """The hashes and the full pages, oldest first, cut afresh for another `remembered_ids`. It changes the account."""
     current = account["id_page"].copy()
-    current[END] = current[START] + account["id_marks"][WRITTEN] - current[AGE]
+    current[END] = current[START] + account["id_cursor"][WRITTEN] - current[AGE]
     held = np.vstack([pages[pages[:, NEWEST] != _FORGOTTEN], current])
     rows = np.concatenate([np.arange(start, end) for start, end in held[:, :AGE]])
     latest = np.maximum.accumulate(np.repeat(held[:, NEWEST:], held[:, END] - held[:, START], axis=0))
-    old_enough = np.count_nonzero(latest[:, 0] <= account["clock"] - keeping.ms) if keeping.ms else len(rows)
-    if dropped := min(max(len(rows) - keeping.ids, 0), int(old_enough)):
+    old_enough = np.count_nonzero(latest[:, 0] <= account["clock"] - retention.ms) if retention.ms else len(rows)
+    if dropped := min(max(len(rows) - retention.ids, 0), int(old_enough)):
         account["remembered_since"] = max(account["remembered_since"], latest[dropped - 1, 0] + 1)
         account["forgotten_seq"] = max(account["forgotten_seq"], latest[dropped - 1, 1])
     count = len(rows) - dropped
-    starts = np.arange(0, count, max(1, max(count, keeping.ids) // _PAGES))
+    starts = np.arange(0, count, max(1, max(count, retention.ids) // _PAGES))
     ends = np.append(starts[1:], count)[: len(starts)]
-    account["id_marks"], account["id_page"] = count, (count, count, count, 0, 0)
+    account["id_cursor"], account["id_page"] = count, (count, count, count, 0, 0)
     return hashes[rows[dropped:]], np.column_stack([starts, ends, starts, latest[dropped + ends - 1]])
 
 
 def forget_all_ids(account: Record, pages: Ints) -> None:
     newest = max(pages[:, NEWEST].max(initial=0), account["id_page"][NEWEST])
     account["remembered_since"], account["forgotten_seq"] = max(account["remembered_since"], newest + 1), account["seq"]
-    account["id_marks"] = account["id_page"] = 0
+    account["id_page"] = 0, 0, account["id_cursor"][WRITTEN], 0, 0
+
+
+def turn_back(account: Record, pages: Ints, ts: int) -> None:
+    """No id then counts as newer than `ts`."""
+    pages[:, NEWEST], account["id_page"][NEWEST] = np.minimum(pages[:, NEWEST], ts), min(account["id_page"][NEWEST], ts)
+    account["remembered_since"] = min(account["remembered_since"], ts + 1)
 
 
 @kernel
-def _turn_page(stores: Arrays, accounts: Records, notes: Records, slot: int, keeping: Keeping) -> None:
+def _turn_page(stores: Arrays, indexes: Arrays, account: Record, runtime: Record, retention: Retention) -> None:
     """File the full page, forget what may be forgotten, and go on in the lowest free place."""
-    account, at = accounts[slot], place(slot, ID_PAGES)
-    page, marks = account.id_page, account.id_marks
+    at = store_index(runtime.handle, ID_PAGES)
+    page, cursor = account.id_page, account.id_cursor
     if page[END] > page[START]:
         resize(stores, at, len(stores[at]) + 1)
         for column in range(len(page)):
             stores[at][-1, column] = page[column]
     pages = stores[at]
-    held = _forget_pages(account, pages, keeping)
+    held = _forget_pages(account, pages, retention)
     lowest, last_held = -1, 0
     for row in range(len(pages)):
         if pages[row, NEWEST] != _FORGOTTEN:
@@ -127,19 +159,19 @@ def _turn_page(stores: Arrays, accounts: Records, notes: Records, slot: int, kee
             lowest = row
     if lowest >= 0:
         page[START], page[END] = pages[lowest, START], pages[lowest, END]
-        if pages[lowest, AGE] + page[END] - page[START] > notes[slot].written[IDS]:
-            notes[slot].replaced |= 1 << IDS  # some of what it held has not been exported
+        if pages[lowest, AGE] + page[END] - page[START] > runtime.saved_written[IDS]:
+            runtime.dirty_stores |= 1 << IDS  # some of what it held has not been exported
     else:
-        size = max(1, max(held, keeping.ids) // _PAGES)
-        if held < keeping.ids:
-            size = min(size, keeping.ids - held)
-        page[START], page[END] = marks[CAP], marks[CAP] + size
-    page[AGE], page[NEWEST] = marks[WRITTEN], 0
+        size = max(1, max(held, retention.ids) // _PAGES)
+        if held < retention.ids:
+            size = min(size, retention.ids - held)
+        page[START], page[END] = cursor[CAP], cursor[CAP] + size
+    page[AGE], page[NEWEST] = cursor[WRITTEN], 0
     needed = max(last_held, page[END])
-    if needed < marks[CAP]:
-        marks[CAP] = needed
-        resize(stores, place(slot, IDS), needed)
-        notes[slot].index_entries = 2**40  # so that it is built again, smaller
+    if needed < cursor[CAP]:
+        cursor[CAP] = needed
+        resize(stores, store_index(runtime.handle, IDS), needed)
+        indexes[runtime.handle] = np.zeros(0, np.uint16)  # so that it is built again, smaller
     kept = 0
     for row in range(len(pages)):
         if row != lowest and pages[row, START] < needed:
@@ -147,18 +179,18 @@ def _turn_page(stores: Arrays, accounts: Records, notes: Records, slot: int, kee
                 pages[kept, column] = pages[row, column]
             kept += 1
     if len(pages):
-        replace_store(stores, accounts, notes, slot, ID_PAGES, pages[:kept].copy())
+        replace_store(stores, account, runtime, ID_PAGES, pages[:kept].copy())
 
 
 @inlined
-def _forget_pages(account: Record, pages: Ints, keeping: Keeping) -> int:
+def _forget_pages(account: Record, pages: Ints, retention: Retention) -> int:
     """Oldest first. Returns how many ids are still held."""
-    held, most = 0, max(MOST_IDS, keeping.ids)
+    held, most = 0, max(MOST_IDS, retention.ids)
     for page in pages:
         held += (page[NEWEST] != _FORGOTTEN) * (page[END] - page[START])
     # Forgetting a page from a fast clock would make all auctions too old, so that is the last resort.
     for newest, enough in (
-        (account.clock - keeping.ms if keeping.ms else 2**62, keeping.ids),
+        (account.clock - retention.ms if retention.ms else 2**62, retention.ids),
         (account.clock, most),
         (2**62, most),
     ):
@@ -170,24 +202,32 @@ def _forget_pages(account: Record, pages: Ints, keeping: Keeping) -> int:
     return held
 
 
+@inlined
+def _index_with_room(hashes: Ints, indexes: Arrays, account: Record, runtime: Record) -> Index:
+    index: Index = indexes[runtime.handle]
+    if 4 * runtime.index_entries >= 3 * len(index):
+        indexes[runtime.handle] = index = _built_index(hashes, account.id_cursor[CAP], runtime)
+    return index
+
+
 @kernel
-def _built_index(hashes: Ints, rows: int, note: Record) -> Index:
+def _built_index(hashes: Ints, rows: int, runtime: Record) -> Index:
     index = np.zeros(2 * rows + 8, np.uint16)
-    note.index_entries = note.index_shift = 0
-    while len(index) >> note.index_shift >= 0xFFFF:
-        note.index_shift += 1
+    runtime.index_entries = runtime.index_shift = 0
+    while len(index) >> runtime.index_shift >= 0xFFFF:
+        runtime.index_shift += 1
     for row in range(rows):
-        _enter(index, note, hashes[row, 0], row)
+        _enter(index, runtime, hashes[row, 0], row)
     return index
 
 
 @inlined
-def _enter(index: Index, note: Record, id_hash: int, row: int) -> None:
+def _enter(index: Index, runtime: Record, id_hash: int, row: int) -> None:
     cell = _first_cell(index, id_hash)
     while index[cell]:
         cell = cell + 1 if cell + 1 < len(index) else 0
-    index[cell] = (row >> note.index_shift) + 1
-    note.index_entries += 1
+    index[cell] = (row >> runtime.index_shift) + 1
+    runtime.index_entries += 1
 
 
 @inlined

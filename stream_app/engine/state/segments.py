@@ -1,12 +1,12 @@
-"""The segments of a seller that learns from outcomes: each one's hash, level and name, up to a cap."""
+"""The segments of a seller whose lift is measured: each one's hash, level and name, up to a cap."""
 
 import numpy as np
 
 from stream_app.engine.rules import MAX_SEGMENT_BYTES, MAX_SEGMENTS
-from stream_app.engine.state.stores import SEGMENTS, Arrays, place, replace_store, resize, text_of
+from stream_app.engine.state.stores import SEGMENTS, Arrays, replace_store, resize, store_index, text_of
 from stream_app.market.outcomes.floors import LEVEL_ONE
 from stream_app.market.outcomes.response import NO_SEGMENT
-from stream_app.support.compiled import Ints, Records, inlined, kernel
+from stream_app.support.compiled import Ints, Record, inlined, kernel
 from stream_app.support.packed import Packed
 
 HASH, LEVEL, _LENGTH, _NAME = range(4)
@@ -22,18 +22,16 @@ def row_of(rows: Ints, segment_hash: int) -> int:
 
 
 @kernel
-def note_segment(
-    stores: Arrays, accounts: Records, notes: Records, slot: int, names: Packed, row: int, segment_hash: int
-) -> None:
+def note_segment(stores: Arrays, account: Record, runtime: Record, names: Packed, row: int, segment_hash: int) -> None:
     """One that is new has the seller's level until the next training."""
-    known, length = stores[place(slot, SEGMENTS)], names.ends[row] - names.starts[row]
-    if len(known) < MAX_SEGMENTS and length <= MAX_SEGMENT_BYTES:
-        resize(stores, place(slot, SEGMENTS), len(known) + 1)
-        rows = stores[place(slot, SEGMENTS)]
+    at, length = store_index(runtime.handle, SEGMENTS), names.ends[row] - names.starts[row]
+    if len(stores[at]) < MAX_SEGMENTS and length <= MAX_SEGMENT_BYTES:
+        resize(stores, at, len(stores[at]) + 1)
+        rows = stores[at]
         rows[-1, HASH], rows[-1, LEVEL], rows[-1, _LENGTH] = segment_hash, LEVEL_ONE, length
         for byte in range(length):
             rows[-1, _NAME + byte // 8] |= np.int64(names.data[names.starts[row] + byte]) << 8 * (byte % 8)
-        replace_store(stores, accounts, notes, slot, SEGMENTS, rows)
+        replace_store(stores, account, runtime, SEGMENTS, rows)
 
 
 @kernel
@@ -59,4 +57,8 @@ def busy_segments(known: Ints, hashes: Ints) -> tuple[Ints, Ints]:
 
 def levels_by_name(rows: Ints) -> dict[str, int]:
     """The busiest first. Those at the seller's own level are left out, as they change no quote."""
-    return {text_of(row[_NAME:])[: row[_LENGTH]].decode(): int(row[LEVEL]) for row in rows if row[LEVEL] != LEVEL_ONE}
+    return {name_of(row): int(row[LEVEL]) for row in rows if row[LEVEL] != LEVEL_ONE}
+
+
+def name_of(row: Ints) -> str:
+    return text_of(row[_NAME:])[: row[_LENGTH]].decode()

@@ -1,52 +1,63 @@
 """A seller that has long been quiet keeps its account, its terms and its guards, and nothing that it can relearn."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
-from stream_app.engine.state.ids import forget_all_ids
-from stream_app.engine.state.slots import Slots
-from stream_app.engine.state.stores import (
-    HISTORY,
-    ID_PAGES,
-    IDS,
-    MODEL_STORES,
-    NO_ROWS,
-    OUTCOMES,
-    PANES,
-    STORES,
-    WRITTEN,
-    Arrays,
-    replace_store,
-)
-from stream_app.support.compiled import Ints, Records, kernel
+from stream_app.engine.state.ids import NO_INDEX, forget_all_ids
+from stream_app.engine.state.queue import CHUNK_BYTES, clear
+from stream_app.engine.state.stores import CAP, HISTORIES, ID_PAGES, IDS, MODEL_STORES, PANES, STORES, fill_arrays
+from stream_app.engine.state.working_set import WorkingSet
+from stream_app.support.compiled import Ints
+
+_IDS_A_CHUNK = STORES[IDS].chunk_rows
 
 
-def quiet_sellers(book: Slots, heard_before: int) -> list[str]:
+def removed_chunks(book: WorkingSet, handles: Ints) -> Ints:
+    """How many stored records a shrink of each seller would remove."""
     accounts = book.accounts
-    can_shrink = (accounts["seq"] != 0) & (accounts["is_open"] == 0) & (accounts["is_shrunk"] == 0)
-    return book.names(np.flatnonzero(can_shrink & (accounts["heard_at"] < heard_before)))
+    chunks = len(MODEL_STORES) + (accounts["queue_tail"][handles] - accounts["queue_head"][handles]) // CHUNK_BYTES + 1
+    for ring in (PANES, *HISTORIES, *(() if _keeps_ids(book) else (IDS,))):
+        chunks += -(-accounts[STORES[ring].cursor][handles].min(axis=1) // STORES[ring].chunk_rows)
+    return np.asarray(chunks)
 
 
-def shrink(book: Slots, sellers: Iterable[str]) -> Ints:
-    """Returns the slots of those whose model it withdrew. Without the guard by time, a seller keeps its ids."""
-    accounts, keeps_ids = book.accounts, book.rules.too_old == "settle"
-    slots = book.slots_for([seller for seller in dict.fromkeys(sellers) if seller in book.slots])
-    slots = slots[(accounts["seq"][slots] != 0) & (accounts["is_open"][slots] == 0)]
-    for slot in () if keeps_ids else slots.tolist():
-        forget_all_ids(accounts[slot], book.store(slot, ID_PAGES))
-    for store in (PANES, HISTORY, OUTCOMES, *MODEL_STORES, *(() if keeps_ids else (IDS, ID_PAGES))):
-        _empty_stores(book.stores, accounts, book.notes, slots, store, NO_ROWS[store])
-        if marks := STORES[store].marks:
-            accounts[marks][slots, WRITTEN] = 0
-    trained = slots[accounts["samples"][slots] > 0]
+def drop_some_ids(book: WorkingSet, handle: int, chunks: int) -> bool:
+    """A part of a shrink that is too large for one transaction. Returns whether there were that many chunks to drop."""
+    account = book.accounts[handle]
+    kept = -(-int(account["id_cursor"].min()) // _IDS_A_CHUNK) - chunks
+    if _keeps_ids(book) or kept <= 0:
+        return False
+    _forget_ids(book, np.array([handle]))
+    account["id_cursor"][CAP] = kept * _IDS_A_CHUNK
+    return True
+
+
+def shrink(book: WorkingSet, handles: Ints) -> Ints:
+    """Returns the handles of those whose model it withdrew."""
+    accounts = book.accounts
+    assert not (accounts["is_open"][handles] | accounts["pending_wins"][handles]).any()
+    if not _keeps_ids(book):
+        _forget_ids(book, handles)
+        book.fill(handles, IDS)
+        accounts["id_cursor"][handles] = accounts["id_page"][handles] = 0
+    for store in (PANES, *HISTORIES, *MODEL_STORES):
+        book.fill(handles, store)
+    for handle in handles[accounts["queue_tail"][handles] > accounts["queue_head"][handles]].tolist():
+        clear(accounts[handle])
+    trained = handles[accounts["samples"][handles] > 0]
     accounts["model"][trained] += 1
-    accounts["samples"][slots] = accounts["next_training"][slots] = accounts["pane_end"][slots] = 0
-    accounts["is_shrunk"][slots] = book.notes["is_changed"][slots] = 1
+    for field in ("samples", "next_training", "install_at", "pane_end"):
+        accounts[field][handles] = 0
+    accounts["is_shrunk"][handles] = 1
     return np.asarray(trained)
 
 
-@kernel
-def _empty_stores(stores: Arrays, accounts: Records, notes: Records, slots: Ints, store: int, no_rows: Ints) -> None:
-    for slot in slots:
-        replace_store(stores, accounts, notes, slot, store, no_rows)
+def _keeps_ids(book: WorkingSet) -> bool:
+    """Without the guard by time, its ids are a seller's only guard."""
+    return book.rules.too_old == "settle"
+
+
+def _forget_ids(book: WorkingSet, handles: Ints) -> None:
+    for handle in handles.tolist():
+        forget_all_ids(book.accounts[handle], book.store(handle, ID_PAGES))
+    book.fill(handles, ID_PAGES)
+    fill_arrays(book.id_indexes, handles, (NO_INDEX,))

@@ -1,6 +1,7 @@
 """The parts of a seller's state that vary in size. Each is an array of rows of words, and is stored in chunks.
 
-A *ring* grows on demand up to a cap, and then overwrites its oldest row. Any other store is replaced whole.
+A *ring* grows on demand up to a cap, and then overwrites its oldest row. The *queue* is only appended to, and loses
+its oldest chunks. Any other store is replaced whole.
 """
 
 from typing import Any, NamedTuple
@@ -10,75 +11,86 @@ from numba.typed import List
 
 from stream_app.engine.rules import MAX_SEGMENT_BYTES
 from stream_app.market.tally import TALLY_ENTRIES
-from stream_app.support.compiled import Ints, Records, inlined, kernel
+from stream_app.support.compiled import Ints, Record, Records, inlined, kernel
 
 Arrays = Any  # a numba list of two-dimensional arrays. A book's has each seller's stores side by side.
 
-MARKS = (np.int64, (2,))
+CURSOR = (np.int64, (2,))
 WRITTEN, CAP = 0, 1  # rows ever written, and the most that are kept
+PRICE_STEPS = 24  # of a table of takes
 
 
 class Store(NamedTuple):
-    """`marks` is the account's field that says how far a ring is filled."""
+    """`cursor` is the account's field that says how far a ring is filled."""
 
     name: str
     columns: tuple[str, ...]
-    marks: str | None = None
+    cursor: str | None = None
     chunk_rows: int = 2**31
 
 
 # The words that are usually 0 come last, since a pane in memory leaves out the zeros at its end.
 _TALLY_WORDS = (f"{entry} {word}" for word in ("low", "high") for entry in TALLY_ENTRIES)
+_SEGMENT = ("hash", "level", "length", *(f"name {word}" for word in range(MAX_SEGMENT_BYTES // 8)))
 STORES = (
-    Store("ids", ("hash",), "id_marks", 32),
-    Store("panes", ("start", *_TALLY_WORDS), "pane_marks", 1),  # the seller's tally as each metrics step began
-    Store("history", ("ts", "cost", "top", "second"), "history_marks", 16),
-    Store("outcomes", ("ts", "cost", "floor", "price", "segment"), "outcome_marks", 16),  # in place of the history
-    Store("reversed", ("seq",), "reversed_marks", 64),  # of each sale that was reversed. Its cap is never reached.
+    Store("ids", ("hash",), "id_cursor", 32),
+    Store("panes", ("start", *_TALLY_WORDS), "pane_cursor", 1),  # the seller's tally as each metrics step began
+    Store("history", ("ts", "cost", "top", "second"), "history_cursor", 16),
+    Store("outcomes", ("ts", "cost", "floor", "price", "segment"), "outcome_cursor", 16),  # in place of the history
+    # Of each sale that was reversed, and negated of each unshown win that was paid late. Its cap is never reached.
+    Store("reversed", ("seq",), "reversed_cursor", 64),
+    Store("marked_ids", ("hash",), "marked_cursor", 64),  # never forgotten either: see `ids.py`
+    Store("wins", ("ts", "price", "cost", "offer", "shown", "segment"), "win_cursor", 16),  # to learn offers from
+    Store("queue", ("bytes",), chunk_rows=64),
     # The models: the first two from bids, or the first and the next two from outcomes.
     Store("curve", ("from_cost", "reserve")),
     Store("revenue_peaks", ("reserve",)),
     Store("cost_levels", ("from_cost", "level")),
-    Store("segments", ("hash", "level", "length", *(f"name {word}" for word in range(MAX_SEGMENT_BYTES // 8)))),
+    Store("segments", _SEGMENT),
     Store("measures", ("high", "low")),
     Store("terms", ("text",)),  # what the account's own fields do not hold, as JSON
     Store("orders", ("text",)),  # the contract orders, as JSON
-    Store(
-        "slacks", ("first_seq", "last_seq", "cost", "share")
-    ),  # what the latest closed periods paid beyond the promises
+    # What the latest closed periods paid beyond the promises.
+    Store("slacks", ("first_seq", "last_seq", "cost", "share")),
     Store("id_pages", ("start", "end", "age", "newest", "last_seq")),
+    # A row of prices, a row of takes for auctions in no known segment, and then a row for each segment.
+    Store("takes", (*(f"step {step}" for step in range(PRICE_STEPS)), *_SEGMENT)),
+    Store("unfinalized", ("day_after", "kind", "day", "denomination", "first_seq", "last_seq")),  # closed periods
 )
 STORE_COUNT = len(STORES)
-RING_COUNT = sum(store.marks is not None for store in STORES)  # they come first
-IDS, PANES, HISTORY, OUTCOMES, REVERSED = range(RING_COUNT)
-CURVE, REVENUE_PEAKS, COST_LEVELS, SEGMENTS, MEASURED, TERMS, ORDERS, SLACKS, ID_PAGES = range(RING_COUNT, STORE_COUNT)
-MODEL_STORES = (CURVE, REVENUE_PEAKS, COST_LEVELS, SEGMENTS)
+RING_COUNT = sum(store.cursor is not None for store in STORES)  # they come first
+IDS, PANES, HISTORY, OUTCOME_HISTORY, REVERSED, MARKED_IDS, WIN_HISTORY, QUEUE = range(RING_COUNT + 1)
+CURVE, REVENUE_PEAKS, COST_LEVELS, SEGMENTS, MEASURED = range(QUEUE + 1, QUEUE + 6)
+TERMS, ORDERS, SLACKS, ID_PAGES, TAKES, UNFINALIZED = range(MEASURED + 1, STORE_COUNT)
+FLOOR_STORES = (CURVE, REVENUE_PEAKS, COST_LEVELS, SEGMENTS)
+MODEL_STORES = (*FLOOR_STORES, TAKES)
+HISTORIES = (HISTORY, OUTCOME_HISTORY, WIN_HISTORY)
 NO_ROWS = tuple(np.empty((0, 1 if store.name == "panes" else len(store.columns)), np.int64) for store in STORES)
 
 
 @inlined
-def place(slot: int, store: int) -> int:
-    return slot * STORE_COUNT + store
+def store_index(handle: int, store: int) -> int:
+    return handle * STORE_COUNT + store
 
 
 @inlined
-def kept_rows(marks: Ints) -> int:
-    return int(min(marks[WRITTEN], marks[CAP]))
+def kept_rows(cursor: Ints) -> int:
+    return int(min(cursor[WRITTEN], cursor[CAP]))
 
 
 @inlined
-def position_by_age(marks: Ints, age: int) -> int:
+def position_by_age(cursor: Ints, age: int) -> int:
     """Where a kept row is, counting from the oldest."""
-    return int((marks[WRITTEN] - kept_rows(marks) + age) % marks[CAP])
+    return int((cursor[WRITTEN] - kept_rows(cursor) + age) % cursor[CAP])
 
 
 @inlined
-def claim_row(stores: Arrays, at: int, marks: Ints) -> tuple[Ints, int]:
+def claim_row(stores: Arrays, at: int, cursor: Ints) -> tuple[Ints, int]:
     """The ring, and the position to write next."""
-    position = marks[WRITTEN] % marks[CAP]
-    marks[WRITTEN] += 1
+    position = cursor[WRITTEN] % cursor[CAP]
+    cursor[WRITTEN] += 1
     if position >= len(stores[at]):
-        resize(stores, at, min(marks[CAP], position + position // 4 + 2))
+        resize(stores, at, min(cursor[CAP], position + position // 4 + 2))
     return stores[at], position
 
 
@@ -110,20 +122,44 @@ def needed_width(row: Ints) -> int:
 
 
 @kernel
-def narrow_panes(stores: Arrays, slots: Ints) -> None:
-    for slot in slots:
+def narrow_panes(stores: Arrays, handles: Ints) -> None:
+    for handle in handles:
         width = 1
-        for pane in stores[place(slot, PANES)]:
+        for pane in stores[store_index(handle, PANES)]:
             width = max(width, needed_width(pane))
-        set_width(stores, place(slot, PANES), width)
+        set_width(stores, store_index(handle, PANES), width)
 
 
 @kernel
-def replace_store(stores: Arrays, accounts: Records, notes: Records, slot: int, store: int, rows: Ints) -> None:
-    account, bit = accounts[slot], 1 << store
-    stores[place(slot, store)] = rows
-    account.holds = account.holds | bit if len(rows) and store >= RING_COUNT else account.holds & ~bit
-    notes[slot].replaced |= bit
+def replace_store(stores: Arrays, account: Record, runtime: Record, store: int, rows: Ints) -> None:
+    """The one way to change a store other than by appending. A ring's cursor is for the caller to set."""
+    stores[store_index(runtime.handle, store)] = rows
+    runtime.dirty_stores |= 1 << store
+    if len(rows) and store > QUEUE:
+        account.present_stores |= 1 << store
+    else:
+        account.present_stores &= ~(1 << store)
+
+
+@inlined
+def writable_store(stores: Arrays, runtime: Record, store: int) -> Ints:
+    """To change rows in place."""
+    runtime.dirty_stores |= 1 << store
+    rows: Ints = stores[store_index(runtime.handle, store)]
+    return rows
+
+
+@kernel
+def fill_stores(stores: Arrays, accounts: Records, runtimes: Records, handles: Ints, store: int, rows: Ints) -> None:
+    """Each seller gets its own copy."""
+    for handle in handles:
+        replace_store(stores, accounts[handle], runtimes[handle], store, rows.copy() if len(rows) else rows)
+
+
+@kernel
+def append_word(stores: Arrays, at: int, cursor: Ints, word: int) -> None:
+    rows, row = claim_row(stores, at, cursor)
+    rows[row, 0] = word
 
 
 # Made and read inside kernels, because numba compiles a list's Python methods anew in every process.
@@ -136,34 +172,41 @@ def new_arrays(like: Any) -> Arrays:
 
 
 @kernel
-def fill_arrays(arrays: Arrays, slots: Ints, each: Any) -> None:
-    """Give every one of these slots the tuple `each`, and make the list as long as that takes."""
-    for slot in slots:
-        while len(arrays) < (slot + 1) * len(each):
+def fill_arrays(arrays: Arrays, handles: Ints, each: Any) -> None:
+    """Give every one of these handles the tuple `each`, and make the list as long as that takes."""
+    for handle in handles:
+        while len(arrays) < (handle + 1) * len(each):
             arrays.append(each[0])
         for index in range(len(each)):
-            arrays[slot * len(each) + index] = each[index]
+            arrays[handle * len(each) + index] = each[index]
 
 
 @kernel
-def extend_arrays(arrays: Arrays, more: Arrays) -> None:
-    for array in more:
-        arrays.append(array)
-
-
-@kernel
-def arrays_at(arrays: Arrays, slots: Ints, each: int) -> Arrays:
-    """A new list, of these slots' `each` arrays."""
+def arrays_at(arrays: Arrays, handles: Ints, each: int) -> Arrays:
+    """A new list, of these sellers' `each` arrays."""
     taken = List()
-    for slot in slots:
+    for handle in handles:
         for index in range(each):
-            taken.append(arrays[slot * each + index])
+            taken.append(arrays[handle * each + index])
     return taken
 
 
 @kernel
-def stores_of(stores: Arrays, slots: Ints, store: int) -> list[Ints]:
-    return [stores[place(slot, store)] for slot in slots]
+def stores_of(stores: Arrays, handles: Ints, store: int) -> list[Ints]:
+    return [stores[store_index(handle, store)] for handle in handles]
+
+
+@kernel
+def store_lengths(stores: Arrays, handles: Ints, store: int) -> Ints:
+    return np.array([len(stores[store_index(handle, store)]) for handle in handles], np.int64)
+
+
+@kernel
+def copy_words(words: Ints, into: Ints, at: int) -> int:
+    """A loop compiles far faster than a slice's assignment. Returns the position after the copy."""
+    for offset in range(len(words)):
+        into[np.uint64(at + offset)] = words[np.uint64(offset)]
+    return at + len(words)
 
 
 def text_rows(text: bytes) -> Ints:

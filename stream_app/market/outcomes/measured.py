@@ -94,6 +94,13 @@ def next_fallback(fallback: int, recent: Floats, fade: float) -> int:
     return int(fallback * fade) if fallback > LEVEL_ONE // 10 else 0
 
 
+@inlined
+def recent_lift(recent: Floats) -> float:
+    """In profit, over the holdout's. It is 0 where the holdout has none."""
+    outside, inside = recent[0, 1] / max(recent[0, 0], 1.0), recent[1, 1] / max(recent[1, 0], 1.0)
+    return float(outside / inside - 1) if inside > 0 else 0.0
+
+
 def measured_lift(measures: Sequence[int]) -> Measured | None:
     quoted, holdout = measures[:_SIDE_SIZE], measures[_SIDE_SIZE:_EXPECTED]
     if not holdout[0]:

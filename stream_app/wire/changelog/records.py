@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_app.engine.state.book import require_stored
-from stream_app.engine.state.pieces import ACCOUNTS, Piece
+from stream_app.engine.state.book import PartitionState, require_stored
+from stream_app.engine.state.pieces import ACCOUNTS, PARTITION, Piece
 from stream_app.support.compiled import Ints, kernel
 from stream_app.support.packed import Packed, pack, put
 from stream_app.support.varints import packed_varints, unpacked_varints
@@ -21,6 +21,7 @@ from stream_app.wire.changelog.formats import FORMATS, STATE_FORMAT, migrated, r
 
 KEY_HEAD = struct.Struct(">cI")
 CHECKPOINT_KEY = KEY_HEAD.pack(b"k", 0)
+PARTITION_KEY = KEY_HEAD.pack(b"z", 0)
 _KEY_HEAD_BYTES = KEY_HEAD.size
 _FORMS = FORMATS[STATE_FORMAT]
 
@@ -78,11 +79,22 @@ def stored_checkpoint(latest: Mapping[bytes, bytes]) -> Checkpoint | None:
     return Checkpoint(*_piece("checkpoint", {value[0]: [CHECKPOINT_KEY]}, latest).words.tolist())
 
 
+def stored_partition_state(latest: Mapping[bytes, bytes]) -> PartitionState:
+    if not (value := latest.get(PARTITION_KEY)):
+        return PartitionState()
+    require_known_format(value[0])
+    return PartitionState(*_piece(PARTITION, {value[0]: [PARTITION_KEY]}, latest).words.tolist())
+
+
 def _piece(part: str, keys_by_version: Mapping[int, list[bytes]], latest: Mapping[bytes, bytes]) -> Piece:
     all_words, all_sizes = [], []
     for version, keys in keys_by_version.items():
         require_stored(part in FORMATS[version], part)
         layout, (words, sizes) = FORMATS[version][part].row, unpacked_varints(pack([latest[key] for key in keys]))
+        if part == ACCOUNTS and version == STATE_FORMAT:  # of either length, which the book checks
+            all_words.append(words)
+            all_sizes.append(sizes)
+            continue
         rows, odd_words = np.divmod(sizes, layout.itemsize // 8)
         require_stored(not odd_words.any() and (part not in (ACCOUNTS, "checkpoint") or (rows == 1).all()), part)
         all_words.append(migrated(part, version, words.view(layout)).view(np.int64))

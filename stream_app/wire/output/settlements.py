@@ -3,10 +3,11 @@
 import msgspec
 import numpy as np
 
-from stream_app.engine.outputs import FORMAT, SETTLED, SETTLEMENT, StepResult
+from stream_app.engine.outputs import FORMAT, StepResult
+from stream_app.engine.periods import PERIODS, period_label
 from stream_app.market.money import ABSENT, MU_ONE
 from stream_app.market.sums import BASE, HIGH, LOW
-from stream_app.support.compiled import Bytes, Ints, Records, inlined, kernel
+from stream_app.support.compiled import Bytes, Ints, Record, Records, inlined, kernel
 from stream_app.support.packed import Packed, inserted, pack, pack_json, put
 from stream_app.support.texts import Texts
 
@@ -32,34 +33,44 @@ _LITERALS = pack(
         b',"arm":"',
         b',"early":true',
         b',"mu":',
+        b',"offer_micros":',
+        b',"offer_above_price":true',
+        b',"cleared":true',
+        b',"auction_ts":',
+        b',"unshown":true',
+        b',"won_by":"',
+        b'","won_price_micros":',
+        b',"unshown_seq":',
+        b',"paused":true',
+        b',"unit_assumed":true',
     ]
 )
 _SELLER, _SEQ, _ID, _TS, _MODEL, _ON_TIME, _LATE, _UNSOLD, _SOLD, _FIRST_AMOUNT = range(10)
 _BANK, _FORMAT, _SEGMENT, _ARM, _EARLY, _MU = range(14, 20)
-# No literal is written twice, and no more numbers than a settlement has words, with its time and its fee.
-_ROOM_BESIDE_TEXT = len(_LITERALS.data) + (SETTLEMENT.itemsize // 8 + 2) * len(str(-(2**63)))
+_OFFER, _ABOVE_PRICE, _CLEARED, _AUCTION_TS, _UNSHOWN, _WON_BY, _WON_PRICE, _UNSHOWN_SEQ, _PAUSED, _ASSUMED = range(
+    20, 30
+)
+# No literal is written twice, and each is followed by at most one number, but for the bank's two words.
+_ROOM_BESIDE_TEXT = len(_LITERALS.data) + (_LITERALS.size + 1) * len(str(-(2**63)))
 _SPACE, _QUOTE, _BACKSLASH, _ZERO, _MINUS, _SHUT, _POINT = b' "\\0-}.'
 
 
-def settlement_values(outcome: StepResult) -> Packed:
-    """The settled auctions and the other entries, in order."""
-    rows = np.flatnonzero(outcome.settlements["verdict"] == SETTLED)
-    auctions = outcome.auctions
-    used, terms_rows = np.unique(outcome.settlements["terms"][rows], return_inverse=True)
-    terms = pack([b"," + msgspec.json.encode(outcome.terms[index].shown)[1:-1] for index in used.tolist()])
-    texts = (
-        _escaped(column)
-        for column in (auctions.sellers, auctions.ids, auctions.winners, auctions.segments, auctions.arms)
+def settlement_values(result: StepResult) -> Packed:
+    """The auctions' settlements and the other entries, in order."""
+    settlements, auctions = result.settlements, result.auctions
+    used, own_terms = np.unique(settlements["terms"], return_inverse=True)
+    terms = pack([b"," + msgspec.json.encode(result.terms[index].shown)[1:-1] for index in used.tolist()])
+    codes, own_periods = np.unique(4 * settlements["period_day"] + settlements["period_kind"], return_inverse=True)
+    periods = pack([f',"period":"{period_label(PERIODS[code % 4], code // 4)}"'.encode() for code in codes.tolist()])
+    texts = map(_escaped, (auctions.sellers, auctions.ids, auctions.winners, auctions.segments, auctions.arms))
+    values = Packed(*_encode(settlements, periods.take(own_periods), terms.take(own_terms), _LITERALS, *texts))
+    return _with_entries(values, result, pack_json([entry for _, entry in result.entries]))
+
+
+def settlement_keys(result: StepResult) -> Packed:
+    return _with_entries(
+        result.auctions.sellers.packed, result, pack([entry.seller.encode() for _, entry in result.entries])
     )
-    ts = auctions.numbers["ts"].copy()
-    values = Packed(*_encode(outcome.settlements, ts, rows, terms.take(terms_rows), _LITERALS, *texts))
-    return _with_entries(values, rows, outcome, pack_json([entry for _, entry in outcome.entries]))
-
-
-def settlement_keys(outcome: StepResult) -> Packed:
-    rows = np.flatnonzero(outcome.settlements["verdict"] == SETTLED)
-    keys = outcome.auctions.sellers[rows].packed
-    return _with_entries(keys, rows, outcome, pack([entry.seller.encode() for _, entry in outcome.entries]))
 
 
 def _escaped(texts: Texts) -> Packed:
@@ -71,17 +82,14 @@ def _escaped(texts: Texts) -> Packed:
     return packed
 
 
-def _with_entries(settled: Packed, rows: Ints, outcome: StepResult, entries: Packed) -> Packed:
-    if not outcome.entries:
-        return settled
-    return inserted(settled, np.searchsorted(rows, [row for row, _ in outcome.entries]), entries)
+def _with_entries(settled: Packed, result: StepResult, entries: Packed) -> Packed:
+    return inserted(settled, np.array([row for row, _ in result.entries]), entries) if result.entries else settled
 
 
 @kernel
 def _encode(
     settlements: Records,
-    ts: Ints,
-    rows: Ints,
+    periods: Packed,
     terms: Packed,
     literals: Packed,
     sellers: Packed,
@@ -91,16 +99,15 @@ def _encode(
     arms: Packed,
 ) -> tuple[Bytes, Ints, Ints]:
     texts = len(sellers.data) + len(ids.data) + len(winners.data) + len(segments.data) + len(arms.data)
-    texts += (terms.ends - terms.starts).sum()
-    out = np.empty(texts + len(rows) * _ROOM_BESIDE_TEXT, np.uint8)
-    bounds, at = np.zeros(len(rows) + 1, np.int64), 0
-    for index, row in enumerate(rows):
-        settled = settlements[row]
+    texts += (terms.ends - terms.starts).sum() + (periods.ends - periods.starts).sum()
+    out = np.empty(texts + len(settlements) * _ROOM_BESIDE_TEXT, np.uint8)
+    bounds, at = np.zeros(len(settlements) + 1, np.int64), 0
+    for row, settled in enumerate(settlements):
         at = put(out, put(out, at, literals, _SELLER), sellers, row)
         at = _put_number(out, put(out, at, literals, _SEQ), settled.seq)
         at = put(out, put(out, at, literals, _ID), ids, row)
-        at = _put_number(out, put(out, at, literals, _TS), ts[row])
-        at = put(out, at, terms, index)
+        at = _put_number(out, put(out, at, literals, _TS), settled.ts)
+        at = put(out, put(out, at, periods, row), terms, row)
         at = _put_number(out, put(out, at, literals, _MODEL), settled.model)
         at = put(out, at, literals, _LATE if settled.late else _ON_TIME)
         at = put(out, at, literals, _SOLD if settled.sold else _UNSOLD)
@@ -120,8 +127,36 @@ def _encode(
         if settled.mu != ABSENT:
             at = _put_byte(out, _put_number(out, put(out, at, literals, _MU), settled.mu // MU_ONE), _POINT)
             at = _put_digits(out, at, settled.mu % MU_ONE, 3)
-        bounds[index + 1] = at = _put_byte(out, at, _SHUT)
+        if settled.offer != ABSENT or settled.has_entry or settled.cleared or settled.paused or settled.unit_assumed:
+            at = _put_rarer_fields(out, at, settled, literals, winners, row)
+        bounds[row + 1] = at = _put_byte(out, at, _SHUT)
     return out[:at], bounds[:-1], bounds[1:]
+
+
+@kernel
+def _put_rarer_fields(out: Bytes, at: int, settled: Record, literals: Packed, winners: Packed, row: int) -> int:
+    if settled.unshown and settled.won_price != ABSENT:
+        at = put(out, put(out, at, literals, _WON_BY), winners, row)
+        at = _put_number(out, put(out, at, literals, _WON_PRICE), settled.won_price)
+    numbers = (
+        (_OFFER, settled.offer),
+        (_AUCTION_TS, settled.auction_ts if settled.sold else ABSENT),
+        (_UNSHOWN_SEQ, settled.unshown_seq or ABSENT),
+    )
+    for literal, number in numbers:
+        if number != ABSENT:
+            at = _put_number(out, put(out, at, literals, literal), number)
+    flags = (
+        (_ABOVE_PRICE, settled.offer > settled.won_price),
+        (_CLEARED, settled.cleared != 0),
+        (_UNSHOWN, settled.unshown != 0),
+        (_PAUSED, settled.paused != 0),
+        (_ASSUMED, settled.unit_assumed != 0),
+    )
+    for literal, is_set in flags:
+        if is_set:
+            at = put(out, at, literals, literal)
+    return at
 
 
 @inlined
