@@ -66,6 +66,7 @@ def simulate_log(log: Log, rules: Rules, out: Path, on_progress: Callable[[float
             writing, done = threads.submit(write_rejected, log.rejected()), 0
             for chunk in log.chunks():
                 outcome = step(book, chunk.batch)
+                book.discard_changes()
                 writing.result()
                 writing = threads.submit(write_chunk, chunk, outcome)
                 on_progress(done := done + len(chunk.times))

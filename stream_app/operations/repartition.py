@@ -20,6 +20,7 @@ from stream_app.cluster.restore import is_replaced, latest_values, resume_offset
 from stream_app.cluster.seals import Seals, stored_seals
 from stream_app.cluster.topics import TABLE_CHANGELOGS, Topic, Topics, provision
 from stream_app.engine.rules import Rules
+from stream_app.engine.state.book import PartitionState
 from stream_app.kafka.clients import open_admin
 from stream_app.kafka.reading import log_bounds, partitions_of
 from stream_app.kafka.topics import grow_topic, partitions_of_keys
@@ -31,10 +32,12 @@ from stream_app.support.texts import Texts
 from stream_app.wire.changelog.records import (
     CHECKPOINT_KEY,
     KEY_HEAD,
+    PARTITION_KEY,
     Checkpoint,
     changelog_records,
     sellers_in,
     stored_checkpoint,
+    stored_partition_state,
 )
 
 _BYTES_A_TRANSACTION = 4 << 20
@@ -161,10 +164,12 @@ async def _mark(topics: Topics, number: int, old_count: int, count: int) -> Chec
 
 async def _move_sellers(topics: Topics, producer: Any, count: int) -> list[str]:
     """Each record is written to its new partition and removed from its old one at once. Returns all the sellers."""
-    sellers = set[str]()
+    sellers, shared = set[str](), PartitionState()
     for topic, number in product(TABLE_CHANGELOGS.values(), range(count)):
         latest = await latest_values(topics.cluster, [topics.partition(topic, number)])
+        shared = shared.merged(stored_partition_state(latest))
         latest.pop(CHECKPOINT_KEY, None)
+        latest.pop(PARTITION_KEY, None)
         sellers.update(sellers_in(latest))
         keys, values = pack(list(latest)), pack(list(latest.values()))
         homes = partitions_of_keys(keys._replace(starts=keys.starts + KEY_HEAD.size), count)
@@ -177,6 +182,11 @@ async def _move_sellers(topics: Topics, producer: Any, count: int) -> list[str]:
             outbox.add(topic, homes[rows], keys.take(rows), values.take(rows))
             outbox.add(topic, number, keys.take(rows), Texts.blank(len(rows)).packed)
             await commit(producer, outbox)
+    if any(shared):  # a pause of all sellers, or a finalized period, holds on the new partitions too
+        outbox = Outbox(topics)
+        for number in range(count):
+            outbox.add(Topic.ACCOUNTS_CHANGELOG, number, *changelog_records(shared.piece()))
+        await commit(producer, outbox)
     return sorted(sellers)
 
 
