@@ -104,6 +104,7 @@ class Engine:
         self._published.clear()
         windows = [window for _, window in outcome.windows] + self._exchange.add(outcome.contributions)
         models = [model for _, model in outcome.models] + (steered_models(self._book) if with_steering else [])
+        self._book.discard_changes()
         cautions = [
             {"index": given.index_of(index), "code": each.code, "message": each.message}
             for index, _, each in outcome.cautions

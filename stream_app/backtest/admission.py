@@ -6,10 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from stream_app.backtest.results import Notice
+from stream_app.backtest.results import MONEY_CAUTIONS, Notice
 from stream_app.backtest.sample import Sample, Seller
-from stream_app.engine.inputs import CLOSE_ALL, FIRST_PRICE, UNSTATED_PRICING, Auctions, Batch
-from stream_app.engine.outputs import SETTLED, StepResult
+from stream_app.engine.exchange import Exchange
+from stream_app.engine.inputs import CLOSE_ALL, Auctions, Batch
+from stream_app.engine.outputs import StepResult
 from stream_app.engine.periods import DAY_MS
 from stream_app.engine.rejections import Rejection
 from stream_app.engine.rules import Contract, Rules
@@ -17,17 +18,20 @@ from stream_app.engine.state.book import Book
 from stream_app.engine.step import step
 from stream_app.market.denomination import Denomination
 from stream_app.market.money import ABSENT
-from stream_app.market.performance import shadow_cautions
-from stream_app.market.tally import ACTUALS, FIRST_PRICED, FLOORED, UNDERBID
-from stream_app.support.compiled import Ints, Records
+from stream_app.support.compiled import Records
 
-# `price` is that of a win, shown or not, and otherwise ABSENT. `reserve` and `offer` are as the log states them.
-_AMOUNTS = ("ts", "cost", "top", "second", "price", "payout", "reserve", "offer")
-_FLAGS = ("is_sold", "is_first_price", "bills_on_impression")
+# `price` is that of a win, shown or not, and otherwise ABSENT. A win that was not shown has no bids.
+_AMOUNTS = ("ts", "cost", "top", "second", "price", "payout", "offer")
+_FLAGS = ("is_sold", "is_price_only", "bills_on_impression")
 ADMITTED = np.dtype([("seller", np.int32), *((name, np.int64) for name in _AMOUNTS), *((name, "?") for name in _FLAGS)])
 
 _YEAR_MS = 365 * DAY_MS
-_MONEY_CAUTIONS = ("unit_assumed", "currency_assumed")
+_BID_CAUTIONS = ("floors_hide_bids", "first_price")
+_PRICES_ONLY = Notice(
+    "prices_only",
+    "The estimated lifts are unsafe: the log states each winner's price, and not what buyers would have paid under "
+    'another floor. Use adaptive with learning = "outcomes", and read its measured lift.',
+)
 _OFFERS_STATED = Notice(
     "offers_stated",
     "The estimated lifts are unsafe: the log states offers, and a policy that paid less than those would have had "
@@ -41,13 +45,17 @@ class Admission:
     def __init__(self, rules: Rules) -> None:
         self.rules = rules
         self.rejected: Counter[str] = Counter()  # by reason
+        self.currencies_with_floors: set[str] = set()  # in which an auction states its reserve
         self._book = Book(_without_learning(rules))
+        self._exchange = Exchange(self._book.rules)
         self._sellers: dict[str, int] = {}
         self._notices: dict[str, Notice] = {}
         self._parts: list[Records] = [np.empty(0, ADMITTED)]
 
     def add(self, auctions: Auctions) -> list[tuple[int, Rejection]]:
         """Take the next auctions and impressions in time order. Returns the rows that are rejected, and why."""
+        names, _ = auctions.sellers[auctions.numbers["reserve"] != ABSENT].distinct
+        self.currencies_with_floors.update(self.rules.contract_of(name).currency for name in names)
         return self._keep(step(self._book, Batch.of(auctions)))
 
     def finish(self) -> list[Rejection]:
@@ -71,24 +79,19 @@ class Admission:
         return [self.rules.contract_of(seller).denomination for seller in self._sellers]
 
     def warnings(self) -> list[Notice]:
-        auctions, counts = self.auctions, [0] * len(ACTUALS)
-        reserves, lowest_bids = (
-            auctions["reserve"],
-            np.where(auctions["second"] > 0, auctions["second"], auctions["top"]),
-        )
-        counts[FLOORED] = int(np.count_nonzero(reserves > 0))
-        counts[UNDERBID] = int(np.count_nonzero((lowest_bids > 0) & (lowest_bids < reserves)))
-        counts[FIRST_PRICED] = int(np.count_nonzero(auctions["is_first_price"]))
-        unsafe = [Notice(each.code, each.message) for each in shadow_cautions(len(auctions), counts)]
-        offers = auctions["offer"][auctions["price"] != ABSENT]
+        cautions = (each for totals in self._exchange.totals().values() for each in totals.warnings)
+        unsafe = list(dict.fromkeys(Notice(each.code, each.message) for each in cautions if each.code in _BID_CAUTIONS))
+        if np.count_nonzero(self.auctions["is_price_only"]) > np.count_nonzero(self.auctions["is_sold"]) / 2:
+            unsafe.append(_PRICES_ONLY)
+        offers = self.auctions["offer"][self.auctions["price"] != ABSENT]
         if np.count_nonzero(offers != ABSENT) > len(offers) / 2:
             unsafe.append(_OFFERS_STATED)
         return [*unsafe, *self._notices.values()]
 
     def sellers(self, first_test_row: int) -> Iterator[Seller]:
         """Those with enough history, the busiest in the test period first; then the rest, together by denomination."""
-        numbers, names = self.auctions["seller"], list(self._sellers)
-        everything = _as_policies_see_them(self.auctions)
+        auctions, numbers, names = self.auctions, self.auctions["seller"], list(self._sellers)
+        everything = Sample(np.arange(len(auctions)), auctions["cost"], auctions["top"], auctions["second"])
         before, after = (np.bincount(part, minlength=len(names)) for part in np.split(numbers, [first_test_row]))
         trained = before >= self.rules.min_history
         by_seller, ends = np.argsort(numbers, kind="stable"), np.cumsum(before + after)
@@ -100,55 +103,42 @@ class Admission:
             yield Seller(None, pooled, everything[is_pooled[numbers]])
 
     def _keep(self, result: StepResult) -> list[tuple[int, Rejection]]:
-        is_settled = result.settlements["verdict"] == SETTLED
-        auctions, settlements = result.auctions[is_settled], result.settlements[is_settled]
-        names, name_of_row = auctions.sellers.distinct
-        contracts, stated = list(map(self.rules.contract_of, names)), auctions.numbers
-        part = np.empty(len(auctions), ADMITTED)
+        self._book.discard_changes()
+        self._exchange.add(result.contributions)
+        settlements, (names, name_of_row) = result.settlements, result.auctions.sellers.distinct
+        part = np.empty(len(settlements), ADMITTED)
         part["seller"] = np.array([self._sellers.setdefault(name, len(self._sellers)) for name in names])[name_of_row]
-        part["bills_on_impression"] = np.array([each.bill_on == "impression" for each in contracts])[name_of_row]
-        by_default = np.array([each.pricing == "first" for each in contracts])[name_of_row]
-        is_first = np.where(stated["pricing"] == UNSTATED_PRICING, by_default, stated["pricing"] == FIRST_PRICE)
-        # Where only the clearing price is known, it has to stand for the top bid.
-        part["is_first_price"] = np.where(stated["is_cleared"], stated["top"] == stated["second"], is_first)
-        for name in ("ts", "top", "reserve", "offer"):
-            part[name] = stated[name]
-        part["cost"], part["is_sold"] = settlements["cost"], settlements["sold"]
-        part["second"] = np.where(part["is_first_price"], np.maximum(stated["top"], 0), stated["second"])
-        part["price"] = np.where(part["is_sold"], settlements["price"], ABSENT)
+        bills_on = np.array([self.rules.contract_of(name).bill_on == "impression" for name in names])
+        part["bills_on_impression"], part["is_sold"] = bills_on[name_of_row], settlements["sold"]
+        part["ts"] = np.where(settlements["auction_ts"] == ABSENT, settlements["ts"], settlements["auction_ts"])
+        part["price"] = np.where(settlements["sold"] | settlements["unshown"], settlements["won_price"], ABSENT)
+        part["is_price_only"] = (settlements["cleared"] != 0) & (settlements["top"] == settlements["second"])
+        for name in ("cost", "top", "second", "offer"):
+            part[name] = settlements[name]
         # The engine would raise a low offer to the share, but the offer is what the exchange paid.
         part["payout"] = np.where(part["is_sold"] & (part["offer"] != ABSENT), part["offer"], settlements["payout"])
         self._parts.append(part)
 
         for _, _, caution in result.cautions:
-            if caution.code in _MONEY_CAUTIONS:
+            if caution.code in MONEY_CAUTIONS:
                 self._notices.setdefault(caution.code, Notice(caution.code, caution.message))
         self.rejected.update(rejection.reason.value for _, rejection in result.rejections)
         return result.rejections
 
 
 def _without_learning(rules: Rules) -> Rules:
-    """The same guards, costs and billing, with every auction published and no time spent on models or metrics."""
+    """The same guards, costs and billing, with every auction published and no time spent on models or metrics.
 
-    def fixed(contract: Contract) -> Contract:
-        return contract.model_copy(update={"policy": "fixed", "learning": "bids", "offers": "fixed"})
+    NAIVE with no model is the fixed deal. Unlike FIXED, it has the engine judge whether the bids can be trusted.
+    """
+
+    def naive(contract: Contract) -> Contract:
+        return contract.model_copy(update={"policy": "naive", "learning": "bids", "offers": "fixed"})
 
     contracts = {
-        "contract": fixed(rules.contract),
-        "sellers": {name: fixed(own) for name, own in rules.sellers.items()},
+        "contract": naive(rules.contract),
+        "sellers": {name: naive(own) for name, own in rules.sellers.items()},
     }
+    untrained = {"history_cap": 1, "min_history": 2**62}
     rarely = dict.fromkeys(("retrain_every", "metrics_step", "metrics_window"), _YEAR_MS)
-    return rules.model_copy(update=contracts | rarely | {"period": "month", "unsold": "publish"})
-
-
-def _as_policies_see_them(auctions: Records) -> Sample:
-    """An auction that was not shown has no bids, so that it sells under no floor.
-
-    The log cannot say whether an unsold auction would have been shown. That is drawn, at the seller's rate.
-    """
-    is_won, sellers = auctions["price"] != ABSENT, auctions["seller"]
-    shown_shares = np.bincount(sellers, auctions["is_sold"]) / np.maximum(np.bincount(sellers, is_won), 1)
-    is_drawn = np.random.default_rng(0).random(len(auctions)) < shown_shares[sellers]
-    is_shown = ~auctions["bills_on_impression"] | np.where(is_won, auctions["is_sold"], is_drawn)
-    tops: Ints = np.where(is_shown, auctions["top"], ABSENT)
-    return Sample(np.arange(len(auctions)), auctions["cost"], tops, np.where(is_shown, auctions["second"], 0))
+    return rules.model_copy(update=contracts | untrained | rarely | {"period": "month", "unsold": "publish"})

@@ -50,8 +50,8 @@ def baseline(admission: Admission, currency: str, timeline: Timeline, has_times:
     logged = Logged(
         currency=currency,
         auctions=len(tested),
-        stated_floors=int(np.count_nonzero(tested["reserve"] != ABSENT)),
-        stated_offers=int(np.count_nonzero(tested["offer"] != ABSENT)),
+        states_floors=currency in admission.currencies_with_floors,
+        states_offers=bool((tested["offer"] != ABSENT).any()),
         wins=int(np.count_nonzero(tested["price"] != ABSENT)),
         sold=int(np.count_nonzero(tested["is_sold"])),
         revenue_micros=real_micros(revenue.nanos),

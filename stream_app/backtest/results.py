@@ -11,6 +11,8 @@ from msgspec import Struct
 from stream_app.market.denomination import Nanos, Unit
 from stream_app.market.performance import Performance
 
+MONEY_CAUTIONS = ("unit_assumed", "currency_assumed")
+
 Interval = tuple[float, float] | None
 
 
@@ -25,7 +27,7 @@ class Notice(Struct, frozen=True):
     @property
     def spoils_lifts(self) -> bool:
         """The others put only the amounts in doubt."""
-        return self.code not in ("unit_assumed", "currency_assumed")
+        return self.code not in MONEY_CAUTIONS
 
 
 class Intervals(Struct, frozen=True):
@@ -93,8 +95,8 @@ class Logged(Struct, frozen=True):
 
     currency: str
     auctions: int
-    stated_floors: int
-    stated_offers: int
+    states_floors: bool
+    states_offers: bool
     wins: int
     sold: int
     revenue_micros: int

@@ -103,7 +103,7 @@ def answer(backtest: Backtest, alpha: float, currency: str) -> list[str]:
             "Use a longer log, a later --split or a lower min_history.",
         ]
     sentences, chosen = verdict(totals), choice(totals)
-    if chosen and (logged.stated_floors or logged.stated_offers):
+    if chosen and (logged.states_floors or logged.states_offers):
         over = comparison(backtest, chosen)
         sentences.append(
             f"Against the floors and offers in the log, {chosen.policy} would have changed profit by "
@@ -155,7 +155,7 @@ def comparison(backtest: Backtest, result: Result) -> Comparison:
 def money_table(backtest: Backtest, lead_alpha: float, currency: str) -> Table:
     """Both sides' money at each α. A lift cannot show what α costs the sellers, since naive has the same α."""
     logged, chosen = backtest.logged_in(currency), choice(backtest.totals(lead_alpha, currency))
-    is_stated = logged.stated_floors or logged.stated_offers
+    is_stated = logged.states_floors or logged.states_offers
     rows: list[tuple[str, Logged | Result]] = [("As logged" if is_stated else "Cost-plus floors", logged)]
     for alpha in sorted(alpha for alpha, own in cases(backtest) if own == currency):
         totals = backtest.totals(alpha, currency)
@@ -168,9 +168,7 @@ def money_table(backtest: Backtest, lead_alpha: float, currency: str) -> Table:
         profit, payout = (percent(over.profit), percent(over.payout)) if over else ("", "")
         cells.append([name, amount(own.profit_micros), profit, amount(own.payout_micros), payout, f"{own.sold:,}"])
     if is_stated:
-        base = (
-            f"the log as it ran: {logged.stated_floors:,} auctions state a floor, and {logged.stated_offers:,} an offer"
-        )
+        base = "the log as it ran, with the floors and offers that it states"
     else:
         base = "a fixed take at the contract's α, with cost-plus floors, since the log states no floors or offers"
     headings = ["Terms", "Exchange's profit", "Change", "Sellers' payout", "Change", "Sales"]
