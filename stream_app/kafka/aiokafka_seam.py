@@ -3,9 +3,11 @@
 import asyncio
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from aiokafka import TopicPartition, conn
+from aiokafka import client as client_module
 from aiokafka.consumer import fetcher
 from aiokafka.errors import CorruptRecordException, KafkaError, SaslAuthenticationFailed
 from aiokafka.protocol.admin import SaslAuthenticateRequest
@@ -114,6 +116,8 @@ class _Connection(conn.AIOKafkaConnection):
 
 fetcher.PartitionRecords, fetcher.MemoryRecords = _PartitionRecords, _MemoryRecords
 conn.OAuthAuthenticator, conn.AIOKafkaConnection = _OAuthAuthenticator, _Connection
+# Or a client would have the broker create a topic that has been deleted, and that may be a source's.
+client_module.MetadataRequest = partial(client_module.MetadataRequest, allow_auto_topic_creation=False)
 
 
 class ReadyBatch:

@@ -13,13 +13,16 @@ from stream_app.engine.views import BookView
 from stream_app.kafka.aiokafka_seam import FetchedBatch
 from stream_app.kafka.fetching import Fetch
 from stream_app.kafka.record_batches import record_batches
+from stream_app.kafka.record_headers import header_values
 from stream_app.kafka.topics import partitions_of_keys
-from stream_app.kafka.unpacking import Unpacker
+from stream_app.kafka.unpacking import Messages, Unpacker
 from stream_app.support.packed import pack
 from stream_app.support.texts import Texts
 from stream_app.wire.changelog.records import Checkpoint, changelog_records
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.settlements import settlement_keys, settlement_values
+from stream_app.wire.sources.reader import SourceReader
+from stream_app.wire.sources.settings import REQUIRED, Source
 
 _MEASURED = {"policy": "adaptive", "learning": "outcomes"}
 _RULES = {
@@ -66,7 +69,14 @@ def _settled(book: Book, values: list[bytes], latest: dict[bytes, bytes]) -> lis
         )
         messages = unpacker.peek(len(values), 1 << 20)
     outcome = step(book, decode(messages.values, DAY_MS), budget=1 << 20)
+    _warm_up_intake(messages)
     partitions_of_keys(settlement_keys(outcome), 1)
     for keys, stored in map(changelog_records, [*book.export_changes(), Checkpoint(0, 1, len(book)).piece()]):
         latest.update(zip(keys.unpacked(), stored.unpacked(), strict=True))
     return list(map(msgspec.json.decode, settlement_values(outcome).unpacked()))
+
+
+def _warm_up_intake(messages: Messages) -> None:
+    source = Source.model_validate({"topic": "t", "fields": {name: name for name in (*REQUIRED, "top_bid", "buyer")}})
+    SourceReader("s", source, None).read(messages.values, 0)
+    header_values(messages, b"h")

@@ -16,6 +16,7 @@ from stream_app.support.memory import give_back_memory
 from stream_app.worker.app import add_settlement_agent, add_tables, add_training_agent, build_app
 from stream_app.worker.health import HealthCheck
 from stream_app.worker.instruments import Instruments
+from stream_app.worker.intake.service import Intake
 from stream_app.worker.partition import Partition, PartitionContext
 from stream_app.worker.relay import OrderRelay
 from stream_app.worker.rollup import Rollup
@@ -31,17 +32,20 @@ class Worker:
 
     def __init__(self, topics: Topics, rules: Rules, web_socket: socket.socket, url: str, accepted: Accepted) -> None:
         self.topics, self.rules, self.url = topics, rules, url
-        self._fingerprint = rules.fingerprint + "+orders" * topics.cluster.orders_topic
         self.partitions: dict[int, Partition] = {}
         self.rollup: Rollup | None = None
         self.relay: OrderRelay | None = None
         self.instruments = Instruments()
+        self.intake = Intake(topics, rules, self.instruments, accepted, self._on_task_end, lambda: self.is_current)
+        self._fingerprint = rules.fingerprint + "+orders" * topics.cluster.orders_topic + self.intake.fingerprint
         self.app = build_app(topics.cluster, web_socket, f"{url}/#{self._fingerprint}")
         self.tables = add_tables(self.app, topics, self.partitions)
         add_settlement_agent(self.app, topics.cluster, self.partitions)
         train = add_training_agent(self.app, self.instruments)
         self.app.on_partitions_assigned.connect(self._on_assigned)  # type: ignore[arg-type]
-        self._context = PartitionContext(topics, rules, self.app.demands, train, self.instruments, accepted)
+        self._context = PartitionContext(
+            topics, rules, self.app.demands, train, self.instruments, accepted, self.intake.watermark
+        )
         self.watch = HealthCheck(topics, self.partitions)
         self._generation: int | None = None
         self._stopping: set[asyncio.Task[None]] = set()
@@ -70,7 +74,7 @@ class Worker:
                 problems.append(f"partition {number} is being restored{after}")
         if self.relay and self.relay.failure:
             problems.append(f"orders are not being relayed: {self.relay.failure.message}")
-        return problems
+        return problems + self.intake.problems()
 
     @property
     def fingerprints(self) -> dict[str, str]:
@@ -99,14 +103,16 @@ class Worker:
 
     async def run(self) -> None:
         """Until `stop`, or until something fails that a restore cannot mend."""
-        services = list(map(asyncio.create_task, (self._run_app(), self.watch.run(), _keep_memory_low())))
+        services = list(
+            map(asyncio.create_task, (self._run_app(), self.watch.run(), self.intake.run(), _keep_memory_low()))
+        )
         for service in services:
             service.add_done_callback(self._on_task_end)
         try:
             await self._ended
         finally:
             self._release(set(self.partitions))
-            await asyncio.gather(*self._stopping)
+            await asyncio.gather(*self._stopping, self.intake.stop())
             await asyncio.wait([asyncio.create_task(self.app.stop())], timeout=_LEAVE_SECONDS)
             for service in services:
                 service.cancel()
@@ -146,6 +152,7 @@ class Worker:
             if number == 0 and self.topics.cluster.orders_topic:
                 self.relay = OrderRelay(self.topics, self.rules, self.instruments, self._context.accepted)
                 self.relay.start(self._on_task_end, lambda: self.is_current)
+        self.intake.assign(numbers)
         log.info("Assigned partitions: %s", ", ".join(map(str, sorted(numbers))) or "none")
         if others := [f"{url} has {own}" for url, own in self.fingerprints.items() if own != self._fingerprint]:
             log.warning(
@@ -160,6 +167,7 @@ class Worker:
         if 0 in numbers:
             owners += filter(None, (self.rollup, self.relay))
             self.rollup = self.relay = None
+        self.intake.assign(self.partitions)
         for owner in owners:
             self._stopping.add(task := asyncio.create_task(owner.stop()))
             task.add_done_callback(self._stopping.discard)

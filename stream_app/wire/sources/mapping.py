@@ -55,6 +55,13 @@ class Mapped(NamedTuple):
             sorted(rejections, key=lambda each: each[0]),
         )
 
+    def part(self, start: int, end: int) -> "Mapped":
+        """What came of those records, which are numbered anew."""
+        rows = slice(*self.origins.searchsorted([start, end]))
+        rejections = [(row - start, why) for row, why in self.rejections if start <= row < end]
+        records, sellers = self.records.take(rows), self.sellers.take(rows)
+        return Mapped(records, sellers, self.ts[rows], self.origins[rows] - start, rejections)
+
     @classmethod
     def rejecting(cls, faults: Faults) -> "Mapped":
         return cls(blank(0), blank(0), np.empty(0, np.int64), np.empty(0, np.int64), sorted(faults.items()))
