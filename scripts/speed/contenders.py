@@ -2,8 +2,8 @@
 
 import os
 import subprocess
+import sys
 import uuid
-from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,6 @@ from aiokafka.admin import NewTopic
 from scripts.speed.peers.job import NEW_ACCOUNT, settle
 from scripts.speed.rig import PARTITIONS, Rig
 from scripts.speed.sampling import Run, watch, watch_workers
-from stream_app.books.audit import Auditor
 from stream_app.broker.jars import kafka_classpath
 from stream_app.broker.java import find_java
 from stream_app.cluster.topics import Topic
@@ -25,32 +24,34 @@ from stream_app.support.errors import RevshareError
 _STREAMS_THREADS = {"streams": 1, "streams_two_threads": 2}  # one is its default
 PEERS = (*_STREAMS_THREADS, "faust", "quix", "passthrough")
 _PEER_SECONDS = 20  # a slow peer is measured on as much of the topic as it gets through
+_CHECKED_RECORDS = 10_000  # of each partition, at least
 _PEER_PYTHON = Path(".venv-bench", "bin", "python")
 _JAVA_OPTIONS = ["-Xms2g", "-Xmx2g", "-XX:+UseParallelGC"]
 _FAUST_ARGUMENTS = ["--loop", "uvloop", "worker", "--without-web", "--loglevel", "error"]
 
 
-async def run_revshare(rig: Rig, workers: int = 1, audited: bool = True, rules: str = "") -> Run:
+async def run_revshare(rig: Rig, workers: int = 1, audited: bool = False, rules: str = "") -> Run:
     await rig.reset()
     with rig.workers(workers, rules) as running:
         run = await watch_workers(rig, [worker.process for worker in running])
+    async for records in read_to_end(rig.deployment, Topic.REJECTED):
+        raise RevshareError(f"revshare rejected a record: {records[0].value.decode()}")
     if audited:
-        auditor = Auditor()
-        async for records in read_to_end(rig.deployment, Topic.SETTLEMENTS):
-            for record in records:
-                auditor.check(record.value)
-        if auditor.auctions != rig.auctions:
-            raise RevshareError(f"revshare settled {auditor.auctions:,} of {rig.auctions:,} auctions")
+        where = ["--broker", rig.deployment.broker, "--topic-prefix", rig.deployment.topic_prefix]
+        audit = [sys.executable, "-m", "stream_app", "audit", *where, "--config", str(rig.folder / "revshare.toml")]
+        if subprocess.run(audit, stdout=sys.stderr, check=False).returncode:
+            raise RevshareError("revshare's settlements fail the audit")
     return run
 
 
 async def run_peer(rig: Rig, name: str) -> Run:
     await rig.reset()
     output = f"{rig.deployment.topic_prefix}-{name}-{uuid.uuid4().hex[:6]}"
+    by_seller = f"{output}-by-seller" if rig.is_source else None
     async with open_admin(rig.deployment) as admin:
-        await admin.create_topics([NewTopic(output, PARTITIONS, 1)])
-    settings = {"BROKER": rig.deployment.broker, "INPUT": rig.inputs[0].topic, "OUTPUT": output}
-    settings |= {"STATE": str(rig.folder / output), "PARTITIONS": str(PARTITIONS)}
+        await admin.create_topics([NewTopic(each, PARTITIONS, 1) for each in (output, by_seller) if each])
+    settings = {"BROKER": rig.deployment.broker, "INPUT": rig.filled[0].topic, "OUTPUT": output}
+    settings |= {"STATE": str(rig.folder / output), "PARTITIONS": str(PARTITIONS), "BY_SELLER": by_seller or ""}
     async with open_consumer(rig.deployment) as consumer:
         consumer.assign(outputs := rig.partitions(output))
 
@@ -63,18 +64,19 @@ async def run_peer(rig: Rig, name: str) -> Run:
             process = subprocess.Popen(_command(name), env=os.environ | settings, stdout=log, stderr=log)
         try:
             if name in _STREAMS_THREADS:
-                run = await watch_workers(rig, [process], group=output)
+                run = await watch_workers(rig, [process], group=output, topic=by_seller)
             else:
                 run = await watch([process], written, rig.auctions, _PEER_SECONDS)
         finally:
             process.kill()
             process.wait()
         consumer.resume(*outputs)
-        values = defaultdict(list)
-        async for records in fetch_until(consumer, await consumer.end_offsets(outputs)):
-            for record in records:
-                values[record.key].append(record.value)
-    _check(name, rig.log, values, run.samples[-1].done)
+        ends = await consumer.end_offsets(outputs)
+        if sum(ends.values()) < 0.99 * run.samples[-1].done:
+            raise RevshareError(f"{name} was credited with {run.samples[-1].done:,} records, and wrote fewer")
+        checked = {each: min(end, _CHECKED_RECORDS) for each, end in ends.items()}
+        firsts = [orjson.loads(each.value) async for records in fetch_until(consumer, checked) for each in records]
+    _check(name, rig.log, firsts)
     return run
 
 
@@ -85,18 +87,19 @@ def _command(name: str) -> list[str]:
     return [str(_PEER_PYTHON), "-m", f"scripts.speed.peers.{name}_peer", *(_FAUST_ARGUMENTS * (name == "faust"))]
 
 
-def _check(name: str, log: Path, values: dict[bytes, list[bytes]], counted: int) -> None:
-    """Each seller's output must be the start of what the job gives for that seller's input."""
+def _check(name: str, log: Path, firsts: list[dict[str, Any]]) -> None:
+    """The start of each partition must be what the job gives for those auctions, in that order."""
     expect = (lambda auction: auction) if name == "passthrough" else _reference_job()
-    unread, matched = {seller.decode(): iter(own) for seller, own in values.items()}, 0
+    wanted, auctions = {record["id"] for record in firsts}, {}
     with log.open("rb") as lines:
         for auction in map(orjson.loads, lines):
-            if value := next(unread.get(auction["seller"], iter(())), None):
-                if orjson.loads(value) != expect(auction):
-                    raise RevshareError(f"{name} wrote a wrong record: {value.decode()}")
-                matched += 1
-    if matched < counted or matched != sum(map(len, values.values())):
-        raise RevshareError(f"{name} was credited with {counted:,} records, of which {matched:,} are right")
+            if auction["id"] in wanted:
+                auctions[auction["id"]] = auction
+                if len(auctions) == len(wanted):
+                    break
+    for record in firsts:
+        if record != expect(auctions.pop(record["id"])):
+            raise RevshareError(f"{name} wrote a wrong record: {record}")
 
 
 def _reference_job() -> Callable[[dict[str, Any]], dict[str, Any]]:

@@ -21,9 +21,9 @@ _QUIET_SELLERS, _QUIET_SECONDS = 200_000, 10
 
 
 async def long_log(bench: Bench) -> Figures:
-    short = await run_revshare(bench.standard, audited=False)
+    short = await run_revshare(bench.standard)
     async with rig_for(standard_market(5 * bench.standard.auctions), bench.broker, bench.scratch) as rig:
-        long = await run_revshare(rig, audited=False)
+        long = await run_revshare(rig)
     return {
         "time_for_five_times_the_log": round(5 * short.rate / long.rate, 1),
         "megabytes_by_tenth_of_that_log": [long.at(tenth / 10).memory_bytes >> 20 for tenth in range(1, 11)],

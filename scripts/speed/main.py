@@ -10,17 +10,23 @@ from typing import Annotated
 import psutil
 import typer
 
-from scripts.speed import growth, measures, strains
+from scripts.speed import exchange, growth, measures, strains
 from scripts.speed.measures import Bench, Figures
 from scripts.speed.rig import rig_for, standard_market
 from stream_app.broker.node import KafkaNode
 from stream_app.cli.logging_setup import silence_libraries
 from stream_app.cli.terminal import notify
+from stream_app.logs.synthetic import Market
 from stream_app.support.processes import free_ports
 from stream_app.worker.warm_up import warm_up
 
+_HEADLINE = (exchange.few_sellers, exchange.long_tail)
+_OWN_TRAFFIC = (
+    *(*_HEADLINE, exchange.day_old, exchange.million_sellers, exchange.latency),
+    *(exchange.json_source, exchange.formats, exchange.impressions),
+)
 _ALL = (
-    *(measures.throughput, measures.shapes, measures.latency, measures.idle, measures.calls),
+    *(*_OWN_TRAFFIC, measures.peers, measures.shapes, measures.idle, measures.calls),
     *(growth.long_log, growth.many_sellers, growth.quiet_sellers, growth.ageing),
     *(strains.listings, strains.quota, strains.padded),
 )
@@ -31,12 +37,13 @@ def bench(
     names: Annotated[
         list[str] | None, typer.Argument(metavar="[MEASURE]...", help=f"all, or some of: {', '.join(_MEASURES)}.")
     ] = None,
-    auctions: Annotated[int, typer.Option(min=200_000, help="The size of the standard market.")] = 2_000_000,
+    auctions: Annotated[int, typer.Option(min=100_000, help="In a run. Some measures take a multiple.")] = 2_000_000,
     repeats: Annotated[int, typer.Option(min=1)] = 3,
+    audit: Annotated[bool, typer.Option(help="Also audit the settlements of one more run.")] = True,
     as_json: Annotated[bool, typer.Option("--json", help="Print only the figures, as JSON.")] = False,
 ) -> None:
-    """Measure the worker on a local Kafka. By default, its throughput beside that of its peers."""
-    names = list(_MEASURES) if names == ["all"] else names or ["throughput"]
+    """Measure the worker on a local Kafka. By default, its rate on an exchange's traffic beside Kafka Streams'."""
+    names = list(_MEASURES) if names == ["all"] else names or [each.__name__ for each in _HEADLINE]
     if unknown := set(names) - _MEASURES.keys():
         raise typer.BadParameter(f"there is no measure {unknown.pop()}")
     warm_up()
@@ -44,20 +51,24 @@ def bench(
         tempfile.TemporaryDirectory(prefix="revshare-bench-") as scratch,
         KafkaNode(Path(scratch, "kafka"), free_ports(1)[0], {"log.segment.delete.delay.ms": 1000}) as kafka,
     ):
-        figures = asyncio.run(_measure(names, kafka.address, Path(scratch), auctions, repeats))
+        figures = asyncio.run(_measure(names, kafka.address, Path(scratch), auctions, repeats, audit))
         kafka.kill()
     print(json.dumps(figures) if as_json else _readable(figures))
 
 
-async def _measure(names: list[str], broker: str, scratch: Path, auctions: int, repeats: int) -> Figures:
+async def _measure(names: list[str], broker: str, scratch: Path, auctions: int, repeats: int, audits: bool) -> Figures:
     figures: Figures = {}
     stolen = {}
-    async with rig_for(standard_market(auctions), broker, scratch) as standard:
+    needs_standard = any(_MEASURES[name] not in _OWN_TRAFFIC for name in names)
+    async with rig_for(
+        standard_market(auctions) if needs_standard else Market(auctions=0), broker, scratch
+    ) as standard:
         await standard.reset()  # its commit makes Kafka create the topic of offsets, which every measure reads
         for name in names:
             notify(f"Measuring {name}")
             before = psutil.cpu_times()
-            figures |= await _MEASURES[name](Bench(broker, scratch, standard, repeats))
+            figures |= (own := await _MEASURES[name](Bench(broker, scratch, standard, auctions, repeats, audits)))
+            notify(f"  {json.dumps(own)}")  # in case a later measure fails
             after = psutil.cpu_times()
             # On a shared host, the time that went to other machines says how far to trust the figures.
             stolen[name] = round(

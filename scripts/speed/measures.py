@@ -1,4 +1,4 @@
-"""Each measure. All but `throughput` compare with the worker on the standard market, in the same run."""
+"""What all measures share, and those that compare with the worker on the standard market, in the same run."""
 
 import asyncio
 import subprocess
@@ -7,21 +7,20 @@ import time
 import timeit
 import tomllib
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import Any
 
-import numpy as np
 import psutil
 
 import stream_app
 from scripts.speed.contenders import PEERS, run_peer, run_revshare
-from scripts.speed.latency import latencies
-from scripts.speed.rig import AUCTIONS_PER_DAY, Rig, rig_for, standard_market
+from scripts.speed.rig import Rig, rig_for, standard_market
 from scripts.speed.sampling import Run, cpu_seconds, watch_workers
 from stream_app.backtest.simulation import simulate_log
 from stream_app.cli.terminal import notify
@@ -31,7 +30,6 @@ from stream_app.logs.synthetic import Market, market_lines
 
 Figures = dict[str, Any]
 _IDLE_SECONDS = 30
-_DAY_OLD = "revshare_after_a_day"
 _OUTCOMES = '[contract]\npolicy = "adaptive"\nlearning = "outcomes"'
 
 
@@ -39,37 +37,40 @@ _OUTCOMES = '[contract]\npolicy = "adaptive"\nlearning = "outcomes"'
 class Bench:
     broker: str
     scratch: Path
-    standard: Rig
+    standard: Rig  # empty unless a measure needs it
+    auctions: int
     repeats: int
+    audits: bool
 
 
-async def throughput(bench: Bench) -> Figures:
-    """The headline is a worker that has run for a day, and so trains on a full history."""
-    runs, a_day_longer = defaultdict[str, list[Run]](list), standard_market(AUCTIONS_PER_DAY + bench.standard.auctions)
-    async with rig_for(a_day_longer, bench.broker, bench.scratch) as long:
+async def in_turns(bench: Bench, contenders: Mapping[str, Callable[[], Awaitable[Run]]]) -> dict[str, list[Run]]:
+    runs: dict[str, list[Run]] = {name: [] for name in contenders}
+    for repeat, name in product(range(bench.repeats), contenders):
+        runs[name].append(run := await contenders[name]())
+        notify(f"  repeat {repeat + 1}, {name}: {run.rate:,.0f} records/s, peak {run.peak_bytes >> 20:,} MB")
+    return runs
 
-        async def run_one(name: str) -> Run:
-            if name == _DAY_OLD:
-                return (await run_revshare(long, audited=False)).after(AUCTIONS_PER_DAY)
-            return await (run_peer(bench.standard, name) if name in PEERS else run_revshare(bench.standard))
 
-        for repeat, name in product(range(bench.repeats), (_DAY_OLD, "revshare", *PEERS)):
-            runs[name].append(run := await run_one(name))
-            notify(f"  repeat {repeat + 1}, {name}: {run.rate:,.0f} auctions/s")
-    rates = {name: sorted(round(run.rate) for run in own) for name, own in runs.items()}
+def compared(runs: Mapping[str, list[Run]], baseline: str | None = None) -> Figures:
+    """Medians."""
+    rates, figures = {name: sorted(run.rate for run in own) for name, own in runs.items()}, {}
+    for name, own in runs.items():
+        figures[name] = {
+            "records_per_second": round(median(rates[name])),
+            "spread": [round(rates[name][0]), round(rates[name][-1])],
+            "cpu_seconds_per_million": round(median(run.cpu_seconds_per_million for run in own), 1),
+            "peak_megabytes": round(median(run.peak_bytes for run in own)) >> 20,
+        }
+        if baseline and baseline != name:
+            figures[name][f"over_{baseline}"] = round(median(rates[name]) / median(rates[baseline]), 2)
+    return figures
 
-    def ratios(own: str, others: Iterable[str]) -> Figures:
-        return {name: round(median(rates[own]) / median(rates[name]), 2) for name in others}
 
-    return {
-        "auctions_per_second": {name: round(median(own)) for name, own in rates.items()},
-        "spread": {name: [own[0], own[-1]] for name, own in rates.items()},
-        f"{_DAY_OLD}_over": ratios(_DAY_OLD, ("revshare", *PEERS)),
-        "revshare_over": ratios("revshare", PEERS),
-        "cpu_seconds_per_million": {
-            name: round(median(run.cpu_seconds_per_million for run in own), 1) for name, own in runs.items()
-        },
-    }
+async def peers(bench: Bench) -> Figures:
+    """Every peer, on the standard market."""
+    others = {name: partial(run_peer, bench.standard, name) for name in PEERS}
+    runs = await in_turns(bench, {"revshare": partial(run_revshare, bench.standard, audited=bench.audits), **others})
+    return {"peers": compared(runs, "revshare")}
 
 
 async def shapes(bench: Bench) -> Figures:
@@ -84,22 +85,12 @@ async def shapes(bench: Bench) -> Figures:
         rigs = {n: await stack.enter_async_context(rig_for(m, bench.broker, bench.scratch)) for n, m in markets.items()}
         for _ in range(bench.repeats):
             for name, rig in {"standard": bench.standard, **rigs}.items():
-                rates[name].append((await run_revshare(rig, audited=False)).rate)
-            rates["two_workers"].append((await run_revshare(bench.standard, workers=2, audited=False)).rate)
-            rates["all_on_outcomes"].append((await run_revshare(bench.standard, audited=False, rules=_OUTCOMES)).rate)
+                rates[name].append((await run_revshare(rig)).rate)
+            rates["two_workers"].append((await run_revshare(bench.standard, workers=2)).rate)
+            rates["all_on_outcomes"].append((await run_revshare(bench.standard, rules=_OUTCOMES)).rate)
             rates["simulate"].append(_simulate_rate(bench.standard))
     standard = median(rates.pop("standard"))
     return {"over_standard": {name: round(median(own) / standard, 2) for name, own in rates.items()}}
-
-
-async def latency(bench: Bench) -> Figures:
-    """For 15 seconds at each rate. The first pass warms the broker's JVM to many small transactions."""
-    top_rate, figures = (await run_revshare(bench.standard, audited=False)).rate, {}
-    for name, rate in [("a_tenth", top_rate / 10), ("a_tenth", top_rate / 10), ("half", top_rate / 2)]:
-        async with rig_for(standard_market(round(15 * rate)), bench.broker, bench.scratch, filled=False) as rig:
-            p50, p99 = np.percentile(await latencies(rig, rate), [50, 99]) * 1000
-        figures[f"latency_at_{name}"] = {"auctions_per_second": round(rate), "p50_ms": round(p50), "p99_ms": round(p99)}
-    return figures
 
 
 async def idle(bench: Bench) -> Figures:

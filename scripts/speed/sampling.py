@@ -31,12 +31,15 @@ class Run:
     """One sample for each time that more output was seen."""
 
     samples: list[Sample]
+    peak_bytes: int
 
     def at(self, fraction: float) -> Sample:
         return next(sample for sample in self.samples if sample.done >= fraction * self.samples[-1].done)
 
     def after(self, done: int) -> "Run":
-        return Run([sample._replace(done=sample.done - done) for sample in self.samples if sample.done > done])
+        return Run(
+            [sample._replace(done=sample.done - done) for sample in self.samples if sample.done > done], self.peak_bytes
+        )
 
     @property
     def rate(self) -> float:
@@ -71,18 +74,24 @@ async def watch(
         if done > (samples[-1].done if samples else 0):
             memory = sum(map(memory_bytes, processes))
             samples.append(Sample(now, done, sum(map(cpu_seconds, watched)), memory))
-    return Run(samples)
+    return Run(samples, sum(map(peak_bytes, processes)))
 
 
 async def watch_workers(
-    rig: Rig, processes: Sequence[subprocess.Popen[bytes]], total: int | None = None, group: str | None = None
+    rig: Rig,
+    processes: Sequence[subprocess.Popen[bytes]],
+    total: int | None = None,
+    group: str | None = None,
+    topic: str | None = None,
 ) -> Run:
-    """A group's offsets commit with the output, so they count it exactly. Its own offsets count commit markers too."""
+    """A group's offsets commit with the output, so they count it, but for a few markers where input is written too."""
     async with open_admin(rig.deployment) as admin:
         coordinator = await admin.find_coordinator(group := group or rig.deployment.topic_prefix)
 
         async def settled() -> int:
-            offsets = await admin.list_consumer_group_offsets(group, coordinator, rig.inputs)
+            offsets = await admin.list_consumer_group_offsets(
+                group, coordinator, rig.partitions(topic) if topic else rig.inputs
+            )
             return sum(max(0, each.offset) for each in offsets.values())
 
         return await watch(processes, settled, total or rig.auctions)

@@ -35,7 +35,7 @@ async def quota(bench: Bench) -> Figures:
     async with rig_for(standard_market(_BACKLOG), bench.broker, bench.scratch) as rig:
         await asyncio.to_thread(set_producer_quota, bench.broker, _QUOTA_BYTES)
         try:
-            run = await run_revshare(rig)
+            run = await run_revshare(rig, audited=bench.audits)
         finally:
             await asyncio.to_thread(set_producer_quota, bench.broker, None)
         return {"under_a_quota": {"auctions_per_second": round(run.rate), "restarts": rig.restores() - PARTITIONS}}

@@ -1,3 +1,4 @@
+import com.fasterxml.jackson.annotation.JsonInclude;
 import com.fasterxml.jackson.databind.DeserializationFeature;
 import com.fasterxml.jackson.databind.ObjectMapper;
 import com.fasterxml.jackson.databind.ObjectReader;
@@ -5,6 +6,8 @@ import com.fasterxml.jackson.databind.ObjectWriter;
 import java.io.IOException;
 import java.io.UncheckedIOException;
 import java.nio.ByteBuffer;
+import java.nio.charset.StandardCharsets;
+import java.util.ArrayList;
 import java.util.List;
 import java.util.Properties;
 import org.apache.kafka.common.serialization.Serdes;
@@ -26,8 +29,17 @@ public class StreamsPeer {
         public String id, seller;
         public long ts;
         public double cost;
+        @JsonInclude(JsonInclude.Include.NON_NULL)
+        public Double reserve;
         public List<Bid> bids;
     }
+
+    /** The mapped fields of an exchange's own record. */
+    public record Event(String eventId, long eventTime, Site site, Imp imp, List<Response> responses) {}
+    public record Site(String domain) {}
+    public record Imp(long floor) {}
+    public record Response(Dsp dsp, double cpm) {}
+    public record Dsp(String name) {}
 
     public static class Settlement {
         public String seller, id, winner;
@@ -38,6 +50,8 @@ public class StreamsPeer {
     static final ObjectMapper JSON = new ObjectMapper().disable(DeserializationFeature.FAIL_ON_UNKNOWN_PROPERTIES);
     static final ObjectReader READER = JSON.readerFor(Auction.class);
     static final ObjectWriter WRITER = JSON.writerFor(Settlement.class);
+    static final ObjectReader EVENT_READER = JSON.readerFor(Event.class);
+    static final ObjectWriter AUCTION_WRITER = JSON.writerFor(Auction.class);
     static final String ACCOUNTS = "accounts";
 
     static Settlement settle(Auction auction, long seq, long bank) {
@@ -61,6 +75,10 @@ public class StreamsPeer {
         out.cost_micros = Math.round(auction.cost * 1e6);
         long best = 1_000_000 + 220_000 * Math.min(out.cost_micros * 10 / 28 / 200_000, 29);
         out.reserve_micros = Math.max(Math.min((out.cost_micros * 5 + 3) / 4, best), 1_000_000);
+        if (auction.reserve != null) {
+            out.reserve_micros = Math.round(auction.reserve * 1e6);
+            second = top;
+        }
         out.sold = top >= out.reserve_micros;
         out.bank_micros = bank;
         if (out.sold) {
@@ -92,6 +110,32 @@ public class StreamsPeer {
         }
     }
 
+    /** Keys an event by its seller, and keeps only what settling needs. */
+    static class Mapping extends ContextualProcessor<byte[], byte[], byte[], byte[]> {
+        @Override
+        public void process(Record<byte[], byte[]> record) {
+            try {
+                Event event = EVENT_READER.readValue(record.value());
+                Auction auction = new Auction();
+                auction.id = event.eventId();
+                auction.seller = event.site().domain();
+                auction.ts = event.eventTime();
+                auction.cost = event.imp().floor() / 1e6;
+                auction.bids = new ArrayList<>();
+                for (Response response : event.responses()) {
+                    Bid bid = new Bid();
+                    bid.buyer = response.dsp().name();
+                    bid.price = response.cpm();
+                    auction.bids.add(bid);
+                }
+                byte[] key = auction.seller.getBytes(StandardCharsets.UTF_8);
+                context().forward(record.withKey(key).withValue(AUCTION_WRITER.writeValueAsBytes(auction)));
+            } catch (IOException error) {
+                throw new UncheckedIOException(error);
+            }
+        }
+    }
+
     public static void main(String[] arguments) {
         Properties settings = new Properties();
         settings.put("application.id", System.getenv("OUTPUT"));
@@ -108,8 +152,13 @@ public class StreamsPeer {
         settings.put("producer.linger.ms", 100);
         var store = Stores.keyValueStoreBuilder(
                 Stores.inMemoryKeyValueStore(ACCOUNTS), Serdes.ByteArray(), Serdes.ByteArray());
-        Topology topology = new Topology()
-                .addSource("auctions", System.getenv("INPUT"))
+        String input = System.getenv("INPUT"), bySeller = System.getenv("BY_SELLER");
+        Topology topology = new Topology();
+        if (!bySeller.isEmpty()) {
+            topology.addSource("events", input).addProcessor("map", Mapping::new, "events");
+            topology.addSink("repartition", bySeller, "map");
+        }
+        topology.addSource("auctions", bySeller.isEmpty() ? input : bySeller)
                 .addProcessor("settle", Settling::new, "auctions")
                 .addStateStore(store.withCachingEnabled(), "settle")
                 .addSink("settlements", System.getenv("OUTPUT"), "settle");

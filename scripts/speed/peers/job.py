@@ -9,7 +9,7 @@ NEW_ACCOUNT = (0, 0)  # seq and bank
 
 
 def settle(auction: dict[str, Any], seq: int, bank: int) -> dict[str, Any]:
-    """At α = 0.2 and μ = 0.9."""
+    """At α = 0.2 and μ = 0.9. An auction that states its reserve is a first-price one."""
     winner, top, second = None, -1, 0
     for bid in auction["bids"]:
         if (price := round(bid["price"] * 1_000_000)) > top:
@@ -19,6 +19,8 @@ def settle(auction: dict[str, Any], seq: int, bank: int) -> dict[str, Any]:
     cost = round(auction["cost"] * 1_000_000)
     best = _RESERVES[bisect_right(_FROM_COSTS, cost * 10 // 28) - 1]
     reserve = max(min(-(-cost * 5 // 4), best), _RESERVES[0])
+    if "reserve" in auction:
+        reserve, second = round(auction["reserve"] * 1_000_000), top
     price = payout = 0
     if sold := top >= reserve:
         price = max(reserve, second)
