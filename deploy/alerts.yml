@@ -37,6 +37,33 @@ groups:
         annotations:
           summary: "Records are being rejected as {{ $labels.reason }}"
 
+      # Wins expire unpaid while no impression comes, as when the impressions' topic or its mapping is broken.
+      - alert: RevshareNoImpressions
+        expr: >
+          sum by (job) (revshare_pending_wins) > 1000
+          and sum by (job) (increase(revshare_wins_total{outcome="shown"}[15m])) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} wins are pending, and none has had an impression for a quarter of an hour"
+
+      - alert: RevshareFewerShown
+        expr: >
+          sum by (job) (increase(revshare_wins_total{outcome="shown"}[1h]))
+            / (sum by (job) (increase(revshare_wins_total[1h])) > 1000)
+          < 0.5 * sum by (job) (increase(revshare_wins_total{outcome="shown"}[1d]))
+            / sum by (job) (increase(revshare_wins_total[1d]))
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Only {{ $value | humanizePercentage }} of wins are shown, under half of the last day's share"
+
+      - alert: RevshareAssuming
+        expr: sum by (job, code, seller) (increase(revshare_cautions_total{code=~".*_assumed"}[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Auctions of the seller {{ $labels.seller }} settle with the warning {{ $labels.code }}"
+
       # Also after large reversals, or the refunds of a long period.
       - alert: RevshareNegativeFees
         expr: revshare_window_fees < 0

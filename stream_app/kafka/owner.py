@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 # Longer than a heartbeat: a worker that was fenced learns that it lost the partition before it fences in turn.
 RETRY_SECONDS = 1.5
+ENGINE_ERROR = "engine_error"
 _FINISH_SECONDS = 3
 _NOT_ALLOWED = (GroupAuthorizationFailedError, TopicAuthorizationFailedError, TransactionalIdAuthorizationFailed)
 
@@ -83,6 +84,13 @@ class Owner(ABC):
                     self._task.cancel()
                     await asyncio.wait([self._task], timeout=_FINISH_SECONDS)
 
+    def _fault(self, what: str, error: Exception) -> Stalled:
+        """For an error in revshare itself. Its traceback is logged once, and not at each try."""
+        cause = Cause(ENGINE_ERROR, f"{what}: {error!r}")
+        if cause != self.failure:
+            log.error("A fault in revshare: %s", cause.message, exc_info=error)
+        return Stalled(cause)
+
     async def _run(self, may_fence: Callable[[], bool]) -> None:
         while True:
             try:
@@ -101,6 +109,10 @@ class Owner(ABC):
             except (KafkaError, Unreachable, OSError) as error:
                 self.failure = Cause.of(error)
                 log.warning("The %s will be restored from Kafka: %s", self.name, self.failure.message)
+            except RevshareError:
+                raise
+            except Exception as error:  # ending the worker would only hand the same fault to the next one
+                self.failure = self._fault(f"the {self.name} failed", error).cause
             await asyncio.sleep(RETRY_SECONDS)
             while not may_fence():
                 await asyncio.sleep(RETRY_SECONDS)

@@ -25,7 +25,7 @@ class BatchLimits:
     def note(self, records: int, is_whole: bool, input_bytes: int, output_bytes: int, seconds: float) -> None:
         """`is_whole` unless the budget left some records undone."""
         # What is left undone is decoded again, so the next batch is not much longer than what fitted.
-        self._records = max(self._records, 2 * records) if is_whole else records + 1
+        self._records = max(self._records, 2 * records) if is_whole else max(records + 1, _LEAST_RECORDS)
         self._records_a_second = records / max(seconds, 1e-6)
         budget = self._allowance.bytes
         if input_bytes > output_bytes:  # large records that leave little: more of them fit

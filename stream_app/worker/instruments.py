@@ -50,6 +50,7 @@ class Instruments:
         self.training_seconds = self._histogram("training", "Time to fit the sellers that were due together")
         self.restore_seconds = self._histogram("restore", "Time to restore a partition")
         self._auctions = self._counter("auctions", "Auctions settled")
+        self._wins = self._counter("wins", "Wins whose wait for an impression has ended", "outcome")
         self._closes = self._counter("periods_closed", "Sellers' periods closed")
         self._forwarded = self._counter("forwarded", "Records sent on to their seller's partition")
         self._rejections = self._counter("rejections", "Records rejected", "reason")
@@ -62,10 +63,14 @@ class Instruments:
         self._warnings, self._labelled = WarningLog(), dict[str, set[str]]()
         for reason in Reason:
             self._rejections.labels(reason.value)
+        for outcome in ("shown", "unshown"):
+            self._wins.labels(outcome)
 
     def count(self, settled: Settled) -> None:
         self.auctions_settled += settled.auctions
         self._auctions.inc(settled.auctions)
+        self._wins.labels("shown").inc(settled.shown)
+        self._wins.labels("unshown").inc(settled.unshown)
         self._closes.inc(settled.closes)
         self._forwarded.inc(settled.forwarded)
         self.settled_at = time.monotonic()

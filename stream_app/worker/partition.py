@@ -223,14 +223,9 @@ class Partition(Owner):
     # All that follows runs on an engine thread, under `_working`.
 
     def _fill(self, outbox: Outbox, runs_timers: bool, loop: asyncio.AbstractEventLoop) -> Settled | None:
-        try:
-            settled = self._settle(outbox, loop) if self._unpacker else None
-            if runs_timers:
-                self._run_timers(outbox)
-        except Stalled:
-            raise
-        except Exception as error:
-            raise self._fault(f"before offset {self._unpacker.next_offset}", error) from error
+        settled = self._settle(outbox, loop) if self._unpacker else None
+        if runs_timers:
+            self._run_timers(outbox)
         return settled
 
     def _settle(self, outbox: Outbox, loop: asyncio.AbstractEventLoop) -> Settled:
@@ -255,7 +250,8 @@ class Partition(Owner):
                 raise
             self._suspects, first = _Suspects(count, messages.next_offset), messages.offsets[0]
             where = f"offset {first}" if count == 1 else f"one of the offsets {first} to {messages.offsets[-1]}"
-            raise self._fault(f"on the record at {where}", error) from error
+            source = f"{self._cluster.topic(Topic.AUCTIONS)}, partition {self.number}"
+            raise self._fault(f"the engine failed on the record at {where} of {source}", error) from error
         self._unpacker.pass_to(settled.next_offset)
         input_bytes, seconds = int(messages.sizes[: settled.records].sum()), time.monotonic() - started
         self._limits.note(settled.records, outcome.unfinished is None, input_bytes, outbox.size, seconds)
@@ -263,13 +259,6 @@ class Partition(Owner):
         if not settled.only_own_orders:
             self._idle.heard(outcome.sellers, now_ms())
         return settled
-
-    def _fault(self, where: str, error: Exception) -> Stalled:
-        topic = self._cluster.topic(Topic.AUCTIONS)
-        message = f"the engine failed {where} of {topic}, partition {self.number}: {error!r}"
-        if not self.failure or self.failure.message != message:
-            log.error("A fault in revshare: %s", message, exc_info=error)
-        return Stalled(Cause("engine_error", message))
 
     def _add_changes(self, outbox: Outbox, next_offset: int) -> None:
         changes = self._book.export_changes()

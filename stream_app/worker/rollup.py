@@ -67,4 +67,5 @@ class Rollup(Owner):
         outbox.add(Topic.EXCHANGE_CHANGELOG, 0, pack(list(state)), pack(list(state.values())))
         with self._allowance.spending(outbox.size):
             await commit(producer, outbox)
+        self.failure = None
         return exchange

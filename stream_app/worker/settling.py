@@ -38,14 +38,16 @@ class Settled:
 
     next_offset: int
     records: int
-    auctions: int
-    closes: int
-    forwarded: int
-    rejected: list[Rejected]
-    left_out: list[str]  # why, for each bid that did not count
-    cautions: list[tuple[str, Caution]]  # each with its seller
-    window_warnings: list[tuple[str, Caution]]
-    only_own_orders: bool  # those that the worker writes for quiet sellers, which are no sign of life
+    auctions: int = 0
+    shown: int = 0
+    unshown: int = 0
+    closes: int = 0
+    forwarded: int = 0
+    rejected: Sequence[Rejected] = ()
+    left_out: Sequence[str] = ()  # why, for each bid that did not count
+    cautions: Sequence[tuple[str, Caution]] = ()  # each with its seller
+    window_warnings: Sequence[tuple[str, Caution]] = ()
+    only_own_orders: bool = False  # those that the worker writes for quiet sellers, which are no sign of life
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,8 @@ def settle_input(
         next_offset=messages.part(0, done).next_offset,
         records=done,
         auctions=outcome.settled,
+        shown=outcome.shown,
+        unshown=outcome.unshown,
         closes=len(outcome.closes),
         forwarded=forwards.add_to(outbox, done),
         rejected=rejections,

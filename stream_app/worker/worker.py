@@ -11,7 +11,7 @@ from faust.types import TP
 from stream_app.cluster.topics import Accepted, Topic, Topics
 from stream_app.engine.exchange import Exchange
 from stream_app.engine.rules import Rules
-from stream_app.kafka.owner import Owner
+from stream_app.kafka.owner import ENGINE_ERROR, Owner
 from stream_app.support.memory import give_back_memory
 from stream_app.worker.app import add_settlement_agent, add_tables, add_training_agent, build_app
 from stream_app.worker.health import HealthCheck
@@ -72,6 +72,8 @@ class Worker:
             if not partition.is_restored and number not in stalls:
                 after = f", after {partition.failure.message}" if partition.failure else ""
                 problems.append(f"partition {number} is being restored{after}")
+        if self.rollup and self.rollup.failure and self.rollup.failure.code == ENGINE_ERROR:
+            problems.append(self.rollup.failure.message)
         if self.relay and self.relay.failure:
             problems.append(f"orders are not being relayed: {self.relay.failure.message}")
         return problems + self.intake.problems()

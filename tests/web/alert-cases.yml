@@ -14,6 +14,10 @@ tests:
       - {series: 'revshare_measured_lift_ratio{measure="profit", bound="low"}', values: -0.1x200}
       - {series: 'revshare_measured_lift_ratio{measure="payout", bound="high"}', values: -0.1x200}
       - {series: revshare_rules_differ, values: 1x10 0x190}
+      - {series: 'revshare_pending_wins{partition="0"}', values: 5000x200}
+      - {series: 'revshare_wins_total{outcome="shown"}', values: 0+100x200}
+      - {series: 'revshare_wins_total{outcome="unshown"}', values: 0+900x200}
+      - {series: 'revshare_cautions_total{code="untimed", seller="s"}', values: 0+1x200}
     promql_expr_test:
       - {expr: 'count_over_time(ALERTS{alertstate="firing"}[3h])', eval_time: 3h, exp_samples: []}
 
@@ -28,6 +32,10 @@ tests:
       - {series: 'revshare_window_fees{currency="USD"}', values: -5x200}
       - {series: 'revshare_measured_lift_ratio{measure="profit", bound="high"}', values: -0.1x200}
       - {series: revshare_rules_differ, values: 1x200}
+      - {series: 'revshare_pending_wins{partition="0"}', values: 5000x200}
+      - {series: 'revshare_wins_total{outcome="shown"}', values: 0+100x100 10000x100}
+      - {series: 'revshare_wins_total{outcome="unshown"}', values: 0+100x200}
+      - {series: 'revshare_cautions_total{code="unit_assumed", seller="s"}', values: 0+1x200}
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 3h
@@ -37,6 +45,9 @@ tests:
           - {labels: '{alertname="RevshareDown"}', value: 1}
           - {labels: '{alertname="RevshareLagging"}', value: 1}
           - {labels: '{alertname="RevshareRejecting"}', value: 1}
+          - {labels: '{alertname="RevshareNoImpressions"}', value: 1}
+          - {labels: '{alertname="RevshareFewerShown"}', value: 1}
+          - {labels: '{alertname="RevshareAssuming"}', value: 1}
           - {labels: '{alertname="RevshareNegativeFees"}', value: 1}
           - {labels: '{alertname="RevshareNegativeLift"}', value: 1}
           - {labels: '{alertname="RevshareRulesDiffer"}', value: 1}

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_app.engine.inputs import Close, Shrink
+from stream_app.engine.inputs import Close, Expire, Shrink
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import step
@@ -74,3 +74,11 @@ def test_a_closed_seller_is_ordered_shrunk_once_nothing_has_come_from_it_for_lon
     step(book, replace(decoded, kafka_times=np.full(3, MUCH_LATER)))
     assert Shrink(("s",)) not in due(idle, book, MUCH_LATER + 199 * DAY)
     assert due(idle, book, MUCH_LATER + 201 * DAY)[-1] == Shrink(("s",))
+
+
+def test_a_quiet_sellers_wins_are_ordered_expired_before_its_close_and_never_beyond_the_sources():
+    book, idle = Book(Rules(period="day", contract={"bill_on": "impression"})), IdleSellers(QUIET, 200 * DAY, MONDAY)
+    hear(book, idle, MONDAY, auction("1"))
+    assert idle.due(book, MUCH_LATER, watermark=0) == idle.due(book, MUCH_LATER, watermark=MONDAY + 1000) == []
+    through = MUCH_LATER - QUIET
+    assert due(idle, book, MUCH_LATER) == [Expire(("s",), through), Close(("s",), through)]

@@ -76,14 +76,22 @@ async def test_orders_count_once_from_their_own_topic_and_never_from_the_auction
     ]
 
 
-async def test_a_workers_own_close_of_a_quiet_seller_is_allowed(exchange, monkeypatch):
+async def test_a_worker_may_order_a_quiet_sellers_win_expired_and_its_period_closed(exchange, monkeypatch):
     async def is_closed():
-        return (await settled(exchange)) == {"s": ["a", "close"]}
+        return (await settled(exchange)) == {"s": ["shown", "lost", "close"]}
+
+    def metric(name, **labels):
+        return worker.instruments.registry.get_sample_value(f"revshare_{name}", labels)
 
     monkeypatch.setattr("stream_app.worker.health._EVERY_SECONDS", 0.2)
     monkeypatch.setattr("stream_app.worker.partition._TIMERS_SECONDS", 0.1)
-    exchange.configure('period = "day"', orders_topic=True, partitions=1, idle_close_after=300)
-    async with exchange.worker():
-        await exchange.send([auction("a")])
+    rules = 'period = "day"\n[contract]\nbill_on = "impression"'
+    exchange.configure(rules, orders_topic=True, partitions=1, idle_close_after=1000)
+    impression = json.dumps({"type": "impression", "seller": "s", "id": "shown", "ts": MONDAY}).encode()
+    async with exchange.worker() as worker:
+        await exchange.send([auction("shown"), auction("lost"), impression])
+        await until(lambda: metric("pending_wins", partition="0") == 1)
         await until(is_closed)
+        await until(lambda: metric("pending_wins", partition="0") == 0)
+    assert [metric("wins_total", outcome=each) for each in ("shown", "unshown")] == [1, 1]
     assert await rejections(exchange) == []

@@ -1,5 +1,6 @@
 import itertools
 import json
+from collections import defaultdict
 from contextlib import suppress
 
 import pytest
@@ -7,6 +8,7 @@ import pytest
 from stream_app.cluster.topics import Topic, provision
 from stream_app.engine.rules import Rules
 from stream_app.kafka.clients import open_admin, open_producer
+from stream_app.kafka.reading import group_offsets, partitions_of, read_to_end
 from stream_app.kafka.topics import grow_topic, partition_of
 from stream_app.kafka.transaction import commit
 from stream_app.operations import repartition as moving
@@ -14,7 +16,7 @@ from stream_app.operations import waiting_input
 from stream_app.operations.repartition import repartition
 from stream_app.support.errors import RevshareError, UnusableState
 from tests.markets import CLOSE, eventful_market, run, settings
-from tests.worker.harness import by_seller
+from tests.worker.harness import MONDAY, by_seller
 from tests.worker.owners import owner
 
 CONFIG = settings(remembered_ids=50, history_cap=40, remembered_for="3d")
@@ -106,3 +108,34 @@ async def test_it_refuses_while_a_worker_runs(exchange):
     async with exchange.worker():
         with pytest.raises(RevshareError, match="workers still run"):
             await repartition(exchange.deployment.model_copy(update={"session_timeout": 1}), exchange.rules, 3, print)
+
+
+async def test_each_waiting_order_is_placed_where_its_sellers_go_and_at_its_point_among_their_records(exchange):
+    sellers, when = [f"s{number}" for number in range(12)], {"ts": MONDAY}
+    orders = [
+        {"type": "pause", "all": True, **when},
+        {"type": "finalize", "period": "2026-01-04", **when},
+        {"type": "expire", "through": MONDAY, "sellers": sellers},
+        {"type": "finalize", "period": "2026-01-05", "sellers": sellers, **when},
+        {"type": "resume", "all": True, **when},
+    ]
+    await provision(exchange.deployment)
+    async with open_producer(exchange.deployment, linger_ms=200) as producer:  # so that their Kafka times are equal
+        for number in range(2):
+            own = [seller for seller in sellers if partition_of(seller, 2) == number]
+            for turn, order in enumerate(orders):
+                impressions = [{"type": "impression", "id": str(turn), "seller": seller, **when} for seller in own]
+                for record in (*impressions, order | ({"sellers": own} if "sellers" in order else {})):
+                    await producer.send(exchange.name(Topic.AUCTIONS), json.dumps(record).encode(), partition=number)
+        await producer.flush()
+    assert await repartition(exchange.deployment, exchange.rules, 3, print)
+    starts = await group_offsets(exchange.deployment, await partitions_of(exchange.deployment, Topic.AUCTIONS))
+    met = defaultdict(list)
+    async for records in read_to_end(exchange.deployment, Topic.AUCTIONS):
+        for each in (each for each in records if each.offset >= starts[each.topic, each.partition]):
+            record = json.loads(each.value)
+            named = record.get("sellers", [record["seller"]] if "seller" in record else sellers)
+            for seller in (seller for seller in named if partition_of(seller, 3) == each.partition):
+                met[seller].append(record.get("id", record["type"]))
+    in_order = [each for turn, order in enumerate(orders) for each in (str(turn), order["type"])]
+    assert met == dict.fromkeys(sellers, in_order)

@@ -21,6 +21,7 @@ from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.topics import Accepted, Topic, provision, provision_for_worker
 from stream_app.kafka.clients import open_admin
 from stream_app.kafka.topics import topic_settings
+from stream_app.operations.sending import send_records
 from stream_app.support.errors import RevshareError
 from stream_app.support.processes import free_ports
 from stream_app.worker.warm_up import warm_up
@@ -53,6 +54,13 @@ async def grant_documented_acls(address):
             for operation in operations.split(", "):
                 acl = RESOURCES[resource], name, PATTERNS[pattern], "User:worker", "*", OPERATIONS[operation], ALLOW
                 assert (await admin._send_request(CreateAclsRequest(*acl))).creation_responses[0][0] == 0
+
+
+async def grant_to_stranger(deployment, *rights):
+    async with open_admin(deployment) as admin:
+        for topic, operation in rights:
+            resource = RESOURCES["Topic"], deployment.topic(topic), PATTERNS["literal"]
+            await admin._send_request(CreateAclsRequest(*resource, "User:stranger", "*", OPERATIONS[operation], ALLOW))
 
 
 @pytest.fixture(scope="module")
@@ -146,13 +154,8 @@ def test_an_auditor_who_may_read_only_the_settlements_gets_a_note(
         await provision(deployment)
         await append(deployment, Topic.SETTLEMENTS, run([json.loads(auction(1))]).values, b"s")
         await append(deployment, Topic.ACCOUNTS_CHANGELOG, [b"state"], b"key")
-        async with open_admin(deployment) as admin:
-            rights = [(Topic.SETTLEMENTS, "Read"), *[(Topic.ACCOUNTS_CHANGELOG, "Describe")] * may_see_accounts]
-            for topic, operation in rights:
-                resource = RESOURCES["Topic"], deployment.topic(topic), PATTERNS["literal"]
-                await admin._send_request(
-                    CreateAclsRequest(*resource, "User:stranger", "*", OPERATIONS[operation], ALLOW)
-                )
+        rights = [(Topic.SETTLEMENTS, "Read"), *[(Topic.ACCOUNTS_CHANGELOG, "Describe")] * may_see_accounts]
+        await grant_to_stranger(deployment, *rights)
 
     asyncio.run(prepare())
     for name, value in {
@@ -163,6 +166,17 @@ def test_an_auditor_who_may_read_only_the_settlements_gets_a_note(
         monkeypatch.setenv(f"REVSHARE_{name}", value)
     status, _, err = command(capsys, "audit", "--broker", secured[0]["SASL_PLAINTEXT"], "--topic-prefix", prefix)
     assert (status, "Kafka refused" in err, "accounts are not compared" in err) == (0, may_see_accounts, True)
+
+
+async def test_whoever_may_write_only_orders_can_send_one_and_no_auction(secured, prefix, monkeypatch):
+    monkeypatch.setenv("REVSHARE_SASL_PASSWORD", PASSWORD)
+    own = {"topic_prefix": prefix, "orders_topic": True}
+    await provision(deployment := Deployment(broker=secured[0]["PLAINTEXT"], **own), [Topic.AUCTIONS, Topic.ORDERS])
+    await grant_to_stranger(deployment, (Topic.ORDERS, "Write"), (Topic.AUCTIONS, "Describe"))
+    clerk = Deployment(**settings(secured, "SASL_SSL", sasl_username="stranger"), **own)
+    assert await send_records(clerk, [("s", b'{"type": "close", "sellers": ["s"]}')]) == 1
+    with pytest.raises(RevshareError, match="TopicAuthorizationFailedError"):
+        await send_records(clerk, [("s", auction(1))])
 
 
 def token(seconds):

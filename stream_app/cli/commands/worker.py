@@ -1,10 +1,15 @@
-"""revshare worker"""
+"""revshare worker, repartition and broker"""
 
+import asyncio
+import tempfile
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from stream_app.cli.options import Broker, ConfigFile, TopicPrefix
+from stream_app.cli.terminal import notices, notify
 
 
 def worker(
@@ -41,3 +46,36 @@ def worker(
     )
     log_to_stderr(deployment.log_format, verbose)
     serve(rules, deployment, Accepted(accept_lost_input, accept_lost_settlements))
+
+
+def repartition(
+    count: Annotated[int, Argument(min=1, max=10_000, metavar="N", help="How many partitions the input should have.")],
+    broker: Broker = None,
+    config: ConfigFile = None,
+    topic_prefix: TopicPrefix = None,
+) -> None:
+    """Grow the partitions in place, with the workers stopped. If it is interrupted, run it again."""
+    from stream_app.cli.config import load_config
+    from stream_app.operations.repartition import repartition
+
+    rules, deployment = load_config(config, broker=broker, topic_prefix=topic_prefix)
+    has_moved = asyncio.run(repartition(deployment, rules, count, notify))
+    print(f"The input and the state {'now' if has_moved else 'already'} have {count} partitions")
+
+
+def broker(
+    port: Annotated[int, Option(min=1, max=65535, metavar="N", help="The port on 127.0.0.1.")] = 9092,
+    data: Annotated[Path | None, Option(metavar="DIR", help="Keep the topics here. Default: discard them.")] = None,
+) -> None:
+    """Run single-node Apache Kafka on loopback until Ctrl-C. The first run downloads it."""
+    from stream_app.broker.node import KafkaNode
+
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        folder = data or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="revshare-kafka-")))
+        notify("Starting Kafka")
+        node = stack.enter_context(KafkaNode(folder, port))
+        print(f"Kafka is ready at {node.address}", flush=True)
+        if node.process:
+            node.process.wait()
+        raise node.failure("stopped")
+    notices.print("Kafka has stopped")
