@@ -30,6 +30,7 @@ class Summary:
     rejected: int = 0
     closed: int = 0
     totals: dict[str, Totals] = field(default_factory=dict)  # by currency
+    cautions: dict[str, dict[str, str]] = field(default_factory=dict)  # by code, and then by seller
     first_rejected: str = ""  # where and why
 
 
@@ -42,6 +43,8 @@ def simulate_log(log: Log, rules: Rules, out: Path, on_progress: Callable[[float
         settlements.write(values.as_lines())
         metrics.write(_encode_lines([*(window for _, window in outcome.windows), *windows]))
         summary.settled += outcome.settled
+        for _, seller, caution in outcome.cautions:
+            summary.cautions.setdefault(caution.code, {}).setdefault(seller, caution.message)
         summary.closed += len(outcome.closes)
         summary.totals.update({window.currency: window.total for window in windows if window.total})
 

@@ -15,7 +15,9 @@ from stream_app.cli.terminal import notify, progress_bar
 from stream_app.support.errors import RevshareError, UsageError
 
 if TYPE_CHECKING:
+    from stream_app.cluster.deployment import Deployment
     from stream_app.logs.log import Log, LogOptions
+    from stream_app.wire.sources.reader import SourceReader
 
 LogFiles = Annotated[
     list[Path],
@@ -29,6 +31,17 @@ _FORMATS = "jsonl, json, openrtb, csv, tsv, ipinyou, parquet or xlsx"
 
 def _flag(metavar: str, help: str) -> Any:
     return Option(metavar=metavar, help=help, rich_help_panel="Reading logs")
+
+
+_SOURCE = inspect.Parameter(
+    "source",
+    inspect.Parameter.KEYWORD_ONLY,
+    default=None,
+    annotation=Annotated[
+        list[str] | None,
+        _flag("NAME[=PATH]", "Map the logs, or that file, as the configuration's source does. Repeatable."),
+    ],
+)
 
 
 def _log_options(
@@ -69,7 +82,9 @@ def _log_options(
 def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the log flags. It receives them with its `config`'s `[fields]`, as the argument `log_options`."""
     flags = inspect.signature(_log_options).parameters
-    own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "log_options"]
+    own = {name: each for name, each in inspect.signature(command).parameters.items() if name != "log_options"}
+    needs_logs = own["logs"].default is inspect.Parameter.empty  # which --source NAME=PATH can give too
+    own |= {"logs": own["logs"].replace(default=None), "source": _SOURCE}
 
     @functools.wraps(command)
     def with_flags(**arguments: Any) -> None:
@@ -79,14 +94,45 @@ def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
         options = _log_options(**{name: arguments.pop(name) for name in flags})
         with _rereadable(arguments["config"]) as config:
             deployment = {name: arguments.get(name) for name in ("broker", "topic_prefix")}
-            rules = load_config(config, **deployment).rules
+            rules, settings = load_config(config, **deployment)
+            logs, sources = _with_sources(arguments["logs"] or [], arguments.pop("source") or [], settings)
+            if needs_logs and not logs:
+                raise UsageError("name a LOG, or give --source NAME=PATH")
+            if options.columns and any(sources):
+                raise UsageError("--column does not apply to a source, which says itself where each field is")
             options = replace(options, fields=rules.fields, billing_zone="UTC" if has_zone else rules.time_zone)
-            command(log_options=options, **arguments | {"config": config})
+            command(log_options=replace(options, sources=sources), **arguments | {"config": config, "logs": logs})
 
-    parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in (*own, *flags.values())]
+    parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in (*own.values(), *flags.values())]
     with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return with_flags
+
+
+def _with_sources(
+    logs: list[Path], flags: list[str], deployment: "Deployment"
+) -> tuple[list[Path], list["SourceReader | None"]]:
+    """The files to read, and each one's source. A file that two sources share is read twice."""
+    if not flags:
+        return logs, []
+    from stream_app.cluster.sources import open_registry
+    from stream_app.wire.sources.reader import SourceReader
+
+    readers, registry, pairs = dict[str, SourceReader](), open_registry(deployment), []
+    for name, has_path, path in (flag.partition("=") for flag in dict.fromkeys(flags)):
+        if name not in deployment.sources:
+            known = f"its sources are {', '.join(deployment.sources)}" if deployment.sources else "give --config"
+            raise UsageError(f"the configuration has no [sources.{name}]; {known}")
+        if not (path if has_path else logs):
+            raise UsageError(f"--source {name} needs a LOG, or a path as in {name}=PATH")
+        if name not in readers:
+            source = deployment.sources[name]
+            if source.format == "avro":  # a container has its own schema
+                source = source.model_copy(update={"schema_file": None})
+            readers[name] = SourceReader(name, source, registry)
+        pairs += [(Path(each), readers[name]) for each in ([path] if has_path else logs)]
+    unmapped = logs if all("=" in flag for flag in flags) else []
+    return [*unmapped, *(path for path, _ in pairs)], [*[None] * len(unmapped), *(reader for _, reader in pairs)]
 
 
 @contextmanager

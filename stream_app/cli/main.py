@@ -20,7 +20,7 @@ _TRY, _RUN, _STEP_IN, _PAY = "Try it on a log", "Run it", "Step in", "Pay from i
 _COMMANDS = {
     "demo": (_TRY, "demo"),
     "inspect": (_TRY, "inspect"),
-    "simulate": (_TRY, "simulate"),
+    "simulate": (_TRY, "inspect"),
     "backtest": (_TRY, "backtest"),
     "generate": (_TRY, "demo"),
     "broker": (_RUN, "worker"),

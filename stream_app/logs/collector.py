@@ -28,6 +28,7 @@ from stream_app.wire.input.fields import Document
 from stream_app.wire.input.plain import decode_plain
 from stream_app.wire.input.reader import Reader
 from stream_app.wire.input.records.reading import LeftOut, ReadContext, Reading, Slot
+from stream_app.wire.sources.reader import SourceReader
 
 _IN_LIST = re.compile(r"^bids\[[0-9]+\]\.")
 _UNTIMED = Rejection(Reason.INVALID_FIELD, "a close order has no place in time order, so a log cannot hold one")
@@ -82,6 +83,15 @@ class Collector:
     def add_records(self, records: JsonRecords, context: ReadContext, positions: Ints) -> None:
         places = Places(positions, records.lines, *self._keep(records.values))
         self._add(records.values, places, context, places.offset)
+
+    def add_mapped(self, records: JsonRecords, source: SourceReader, positions: Ints) -> int:
+        """Returns how many plain records came of them."""
+        places = Places(positions, records.lines, *self._keep(records.values))
+        mapped = source.read(pack(records.values), self._read_at)
+        self._reject(mapped.rejections, places)
+        plain = mapped.records.unpacked()
+        self._add(plain, Places(**places.of(mapped.origins)), ReadContext(), self._keep(plain)[0])
+        return len(plain)
 
     def add_gathered(self, auctions: pl.DataFrame) -> None:
         """Takes what `Grouper.auctions` gives."""

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, zip_longest
 from pathlib import Path
 from typing import TypeVar
 
@@ -21,13 +21,16 @@ from stream_app.logs.options import LogOptions
 from stream_app.logs.readers.formats import Content, read_content
 from stream_app.logs.readers.json_records import JsonRecords, first_records, records_in_cells
 from stream_app.logs.readers.json_rows import SAMPLED_RECORDS, context_for, read_json_rows, sampled, table_fields
+from stream_app.logs.readers.source_records import source_records
 from stream_app.logs.scratch import Scratch
 from stream_app.logs.sorting import Sorter
 from stream_app.logs.source import InMemory, LogFile, Sample, check_readable, open_file
 from stream_app.logs.tables import BATCH_ROWS, Table
 from stream_app.support.compiled import Ints
 from stream_app.support.errors import RevshareError
+from stream_app.support.packed import pack
 from stream_app.wire.output.rejections import Rejected, rejected
+from stream_app.wire.sources.reader import SourceReader
 
 __all__ = ["Chunk", "Log", "LogOptions", "open_log"]
 _Block = TypeVar("_Block", pl.DataFrame, JsonRecords)
@@ -83,11 +86,14 @@ def open_log(
     with closing(Scratch()) as scratch:
         with closing(Scratch()) as row_scratch:
             collector = Collector(scratch, grouper := Grouper(row_scratch))
-            for path in paths:
-                opening = open_file(path, options, warnings, sample or Sample(), on_file_progress)
-                with opening as file, read_content(file) as content:
+            for path, source in zip_longest(paths, options.sources):
+                with open_file(path, options, warnings, sample or Sample(), on_file_progress) as file:
                     loader = _Loader(file, len(names) << FILE_SHIFT, collector, grouper)
-                    loader.take_in(content)
+                    if source:
+                        loader.take_mapped(source)
+                    else:
+                        with read_content(file) as content:
+                            loader.take_in(content)
                 if loader.count:
                     is_timed[file.name] = loader.has_times
                 else:
@@ -140,6 +146,19 @@ class _Loader:
         else:
             for block, positions in placed:
                 self.collector.add_records(block, context, positions)
+
+    def take_mapped(self, source: SourceReader) -> None:
+        written = 0
+        for reader, block in source_records(self.file, source):
+            block = block.head((self.file.sample.limit or sys.maxsize) - self.count)
+            if not self.count and reader.source.format == "json":
+                for warning in reader.unseen_paths(pack(block.values)):
+                    self.file.warn(warning)
+            written += self.collector.add_mapped(block, reader, self._positions(block.height))
+            if self.count == self.file.sample.limit:
+                break
+        if self.count and not written:
+            self.file.warn(f"the source {source.name} makes nothing of its {self.count:,} records")
 
     def _take_table(self, table: Table) -> None:
         self.has_times = "ts" in table.headers

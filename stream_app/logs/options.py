@@ -1,6 +1,6 @@
 """How to read a log, where its content cannot tell."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
 from functools import cached_property
@@ -10,6 +10,7 @@ from stream_app.engine.field_paths import FIELDS
 from stream_app.logs.headers import field_named
 from stream_app.support.errors import UsageError
 from stream_app.wire.input.records.reading import ReadContext
+from stream_app.wire.sources.reader import SourceReader
 
 FORMATS = ("jsonl", "json", "openrtb", "csv", "tsv", "ipinyou", "parquet", "xlsx")
 
@@ -30,6 +31,7 @@ class LogOptions:
     encoding: str | None = None
     sheet: str | None = None
     fields: Mapping[str, str] = field(default_factory=dict)
+    sources: Sequence[SourceReader | None] = ()  # for each file, the source that maps it
     billing_zone: str = "UTC"  # where nobody chose `timezone`
 
     def __post_init__(self) -> None:

@@ -8,16 +8,17 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC
 from pathlib import Path
 
+from stream_app.cluster.sources import latest_records
 from stream_app.cluster.topics import Topic
 from stream_app.engine.field_paths import BID_FIELDS, FIELDS
-from stream_app.engine.inputs import Order
 from stream_app.engine.rejections import Rejection
-from stream_app.kafka.clients import Cluster, open_consumer
-from stream_app.kafka.reading import ConsumerRecord, fetch_until, log_bounds, partitions_of
+from stream_app.kafka.clients import Cluster
+from stream_app.kafka.reading import partitions_of
 from stream_app.logs.headers import EXTRA, candidates
 from stream_app.logs.log import LogOptions, open_log
 from stream_app.logs.source import Sample
 from stream_app.logs.tables import chosen_among
+from stream_app.operations.source_guessing import CLUES, is_number, looks_like_money
 from stream_app.support.errors import RevshareError
 from stream_app.wire.input.auction import Auction
 from stream_app.wire.input.decode import decode, read_record
@@ -28,24 +29,6 @@ from stream_app.wire.input.records.names import AMOUNTS, meaning, plain, words_i
 from stream_app.wire.input.records.reading import ReadContext, Reading
 from stream_app.wire.input.times import MAX_TS
 
-_MONEY = re.compile(
-    r"price|floor|cpm|cost|amount|revenue|payout|reserve|currency|micros|cents|discount|margin|multiplier|bid\b|"
-    r"\b(fee|cur|rate|net|gross|usd|eur|min|minimum|offer|qty|quantity)\b"
-)
-_NOT_MONEY = re.compile(r"\b(id|ids|count|time|timestamp|version|weight|rule|provider|status|skip|bitrate|duration)\b")
-# What a field's key may contain, the likeliest first.
-_CLUES = {
-    "id": (r"(auction|request|lot|sale|trace) ?(id|key|ref)", r"\b(id|uuid|lot|ref)\b"),
-    "seller": (
-        r"(publisher|seller|pub)\b.*\b(id|domain)",
-        r"publisher|seller|\bpub",
-        r"site|domain|owner|account|shop",
-    ),
-    "ts": (r"time|\bts\b", r"date|\bat\b|when|start|clock"),
-    "cost": (r"floor", r"cost|\bmin|\bopen"),
-    "buyer": (r"bidder|buyer|dsp|seat", r"name|who|partner|\bby\b|from"),
-    "price": (r"price|cpm|\bbid\b", r"amount|value|offer|micros"),
-}
 _DIALECTS = {"openrtb": "OpenRTB", "prebid": "Prebid.js events", "order": "orders", "row": "single bids"}
 # What the readers of those two dialects heed, or know to be a copy of something that they heed.
 _KNOWN_IN_EXCHANGES = {"price", "cur", "bidfloor", "bidfloorcur", "multiplier", "cpm", "currency", "floorvalue"}
@@ -60,13 +43,24 @@ class Inspection:
     kinds: Counter[str] = field(default_factory=Counter)
     sources: dict[str, Counter[str]] = field(default_factory=dict)  # by field, where it was found and how often
     auctions: list[Auction] = field(default_factory=list)
+    others: int = 0  # impressions and orders
     rejections: list[tuple[str, str]] = field(default_factory=list)  # where, and why
     warnings: list[str] = field(default_factory=list)
     unread: dict[str, object] = field(default_factory=dict)  # by path, with a value; a table has only its headers
     takes_paths: bool = False  # whether the records' fields are wherever their producer likes
 
+    @property
+    def read(self) -> int:
+        return len(self.auctions) + self.others
+
     def ignored_money(self) -> dict[str, object]:
-        return {path: value for path, value in self.unread.items() if _looks_like_money(path, value)}
+        """Not what the section that is printed would read."""
+        guesses = self.paths_guessed()
+        bids = guesses.get("bids") or next(iter(self.sources.get("bids", ())), "")
+        guessed = {f"{bids}[]." * (name in BID_FIELDS and bool(bids)) + path for name, path in guesses.items()}
+        return {
+            path: value for path, value in self.unread.items() if path not in guessed and looks_like_money(path, value)
+        }
 
     def paths_found(self) -> dict[str, str]:
         """Of the fields that are under some other name than their own."""
@@ -88,19 +82,21 @@ class Inspection:
         found, guesses = {name.removeprefix("bid ") for name in self.sources}, dict[str, str]()
         if not self.takes_paths:
             return {}
-        lists = [path.partition("[]")[0] for path, value in self.unread.items() if "[]." in path and _is_number(value)]
+        lists = [path.partition("[]")[0] for path, value in self.unread.items() if "[]." in path and is_number(value)]
         bids = next(iter(self.sources.get("bids", ())), None) or next(iter(lists), None)
         if bids and not found & {"bids", "price", "top_bid"}:
             guesses["bids"] = bids
-        for name in (name for name in _CLUES if name not in found and not (name in BID_FIELDS and "top_bid" in found)):
+        for name in (name for name in CLUES if name not in found and not (name in BID_FIELDS and "top_bid" in found)):
             start = f"{bids}[]." if bids and name in BID_FIELDS else ""
             paths = [path.removeprefix(start) for path in self.unread if path.startswith(start)]
             paths = [path for path in paths if "[]" not in path and path not in guesses.values()]
             if name in ("cost", "price"):
                 paths = [
-                    path for path in paths if self.unread[start + path] is None or _is_number(self.unread[start + path])
+                    path for path in paths if self.unread[start + path] is None or is_number(self.unread[start + path])
                 ]
-            clues = (*_CLUES[name], ".") if start else _CLUES[name]
+            else:
+                paths = [path for path in paths if not _is_amount(path, self.unread[start + path], name)]
+            clues = (*CLUES[name], ".") if start else CLUES[name]
             if guess := next((path for clue in clues for path in paths if re.search(clue, words_in(path))), None):
                 guesses[name] = guess
         return guesses
@@ -117,6 +113,7 @@ def inspect_log(path: Path, options: LogOptions, limit: int) -> Inspection:
         with open_log([path], replace(options, needs_times=False), sample=sample) as log:
             records = [record for chunk in log.chunks() for record in chunk.records().unpacked()]
             found.auctions = _auctions_among(part for record in records for part in read_record(record, MAX_TS))
+            found.others = len(records) - len(found.auctions)
             found.rejections = [(f"line {getattr(each.source, 'line', '')}", each.message) for each in log.rejected()]
             found.warnings = [
                 *log.warnings,
@@ -134,11 +131,13 @@ def inspect_log(path: Path, options: LogOptions, limit: int) -> Inspection:
 
 
 async def inspect_topic(cluster: Cluster, fields: dict[str, str], limit: int) -> Inspection:
-    records, found = await _latest(cluster, limit), Inspection(cluster.topic(Topic.AUCTIONS))
+    found = Inspection((await partitions_of(cluster, Topic.AUCTIONS))[0].topic)
+    records = await latest_records(cluster, found.name, limit)
     for record in records:
         decoded = decode([record.value], record.timestamp, fields=fields)
         if len(decoded.auctions):
             found.auctions += _auctions_among(read_record(record.value, record.timestamp, UTC, fields))
+        found.others += len(decoded.orders) + int(decoded.auctions.numbers["is_impression"].sum())
         place = f"partition {record.partition}, offset {record.offset}"
         found.rejections += [(place, rejection.message) for _, rejection in decoded.rejections]
         found.warnings += [f"{place}: {message}" for *_, message in decoded.warnings]
@@ -146,20 +145,7 @@ async def inspect_topic(cluster: Cluster, fields: dict[str, str], limit: int) ->
     return found
 
 
-async def _latest(cluster: Cluster, limit: int) -> list[ConsumerRecord]:
-    """The newest first."""
-    partitions = await partitions_of(cluster, Topic.AUCTIONS)
-    starts, ends = await log_bounds(cluster, partitions)
-    async with open_consumer(cluster) as consumer:
-        consumer.assign(partitions)
-        for partition in partitions:
-            consumer.seek(partition, max(starts[partition], ends[partition] - limit))
-        records = [record async for some in fetch_until(consumer, ends) for record in some]
-    distinct = {record.value: record for record in records}.values()  # one that was forwarded is there twice
-    return sorted(distinct, key=lambda record: (record.timestamp, record.offset), reverse=True)[:limit]
-
-
-def _auctions_among(parts: Iterable[Auction | Order | Rejection]) -> list[Auction]:
+def _auctions_among(parts: Iterable[object]) -> list[Auction]:
     return [part for part in parts if isinstance(part, Auction)]
 
 
@@ -200,13 +186,23 @@ def _look_into(values: Sequence[bytes], context: ReadContext, found: Inspection)
         for place in places
         for start in (bids if name.startswith("bid ") else [""] * (name != "bids"))
     }
-    is_read = set(map(plain, read))
+    mapped = [*context.paths.values(), *(start + path for start in bids for path in context.bid_paths.values())]
+    is_read = {
+        plain(re.sub(r"\[[0-9]+\]", "", path))
+        for path in (*read, *mapped)
+        if path not in ("", context.paths.get("bids"))
+    }
     found.unread = {path: leaf for path, leaf in leaves.items() if not _is_within(path, is_read)}
 
 
 def _readable(fields: Fields) -> Iterator[tuple[str, Found]]:
     """An object is no name and no time, but the name may be inside it."""
     return ((name, each) for name, each in fields.items() if name in AMOUNTS or not isinstance(each.value, dict))
+
+
+def _is_amount(path: str, value: object, field: str) -> bool:
+    """Only a time may be a fraction."""
+    return looks_like_money(path, value) or (field != "ts" and isinstance(value, float) and not value.is_integer())
 
 
 def _is_within(path: str, read: set[str]) -> bool:
@@ -226,14 +222,3 @@ def _leaves(value: object, path: str, depth: int) -> Iterator[tuple[str, object]
             yield from _leaves(inner, f"{path}[]", depth - 1)
     elif value is not None:
         yield path, value
-
-
-def _is_number(value: object) -> bool:
-    return not isinstance(value, bool) and bool(re.fullmatch(r"\W?-?[0-9][0-9.,e+-]*( ?[A-Z]{3})?", str(value)))
-
-
-def _looks_like_money(path: str, value: object) -> bool:
-    steps = [words_in(step) for step in path.split(".")]
-    name = " ".join(steps[-2:]) if steps[-1] in ("value", "units", "net", "gross") else steps[-1]
-    is_amount = value is None or _is_number(value) or bool(re.fullmatch("[A-Z]{3}", str(value)))
-    return is_amount and bool(_MONEY.search(name)) and not _NOT_MONEY.search(name)

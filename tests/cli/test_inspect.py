@@ -30,7 +30,7 @@ def test_the_fields_that_it_offers_make_an_unreadable_log_settle(tmp_path, capsy
     (tmp_path / "log").write_bytes(content)
     assert command(capsys, "simulate", "log", "--out", "out")[0] == 1
     status, printed, _ = command(capsys, "inspect", "log")
-    assert (status, "Read as 0 auctions" in printed) == (0, True)
+    assert (status, "Read as 0 auctions" in printed) == (1, True)
     (tmp_path / "own.toml").write_text(printed[printed.index("[fields]") :])
     printed = command(capsys, "inspect", "log", "--config", "own.toml")[1]
     assert "a: s, 2026-01-05T00:00:00Z, cost 1.0; x bids 5.0, y" in printed

@@ -3,6 +3,7 @@
 import json
 import tomllib
 from decimal import Decimal
+from typing import NamedTuple
 
 from stream_app.support.packed import pack
 from stream_app.wire.sources.reader import SourceReader
@@ -10,6 +11,14 @@ from stream_app.wire.sources.settings import Source
 
 MONDAY = 1_767_571_200_000
 BASIC = {"id": "i", "seller": "s", "ts": "t", "bids": "b", "buyer": "n", "price": "p"}
+
+
+class Ended(NamedTuple):
+    """How a command did."""
+
+    code: int
+    out: str
+    err: str
 
 
 def reader_of(table, registry=None):

@@ -15,6 +15,7 @@ from stream_app.logs.source import LogFile
 from stream_app.logs.tables import Table
 from stream_app.wire.input.records.envelopes import FRAME, LOG_LINE
 
+AVRO_MAGIC = b"Obj\x01"
 _BINARY = {b"PAR1": "parquet", b"PK\x03\x04": "xlsx", b"\xd0\xcf\x11\xe0": "xlsx"}
 _SAMPLE_BYTES = 2**16
 # An array or an indented object may come after a comment or a code fence.
@@ -29,6 +30,8 @@ Content = Table | Iterator[JsonRecords]
 
 @contextmanager
 def read_content(file: LogFile) -> Iterator[Content]:
+    if file.head.startswith(AVRO_MAGIC):
+        raise file.error("an Avro container needs --source NAME; revshare inspect prints a source for it")
     stated = file.options.format
     name = stated or next((name for magic, name in _BINARY.items() if file.head.startswith(magic)), None)
     if name == "parquet":

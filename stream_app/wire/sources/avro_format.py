@@ -26,7 +26,7 @@ from stream_app.wire.sources.mapping import joined
 from stream_app.wire.sources.paths import EACH, Paths, Step
 from stream_app.wire.sources.schemas import ANY_KEY, BadSchema, Members, Schema, SchemaText, Unsupported
 
-CONTAINER_MAGIC = b"Obj\x01"
+_MAGIC = b"Obj\x01"
 _SYNC = bytes(16)
 _END = "revshare_end"
 _encode_json = msgspec.json.Encoder(decimal_format="number").encode
@@ -111,7 +111,7 @@ class _BatchDecoder(ArrowDecoder):
         self._mark = secrets.randbits(62)
         marked = schema.whole | {"fields": [*schema.whole["fields"], {"name": _END, "type": "long"}]}
         metadata = _encoded({"type": "map", "values": "bytes"}, {"avro.schema": json.dumps(marked).encode()})
-        self._header, self._end = CONTAINER_MAGIC + metadata + _SYNC, _encoded("long", self._mark)
+        self._header, self._end = _MAGIC + metadata + _SYNC, _encoded("long", self._mark)
         wanted = {_END, *(steps[0] for _, steps in paths.whole())}
         self._columns = [each["name"] for each in marked["fields"] if each["name"] in wanted]
 

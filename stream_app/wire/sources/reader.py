@@ -26,7 +26,7 @@ from stream_app.wire.sources.mapping import Mapped, plain_records, selected
 from stream_app.wire.sources.paths import path_of
 from stream_app.wire.sources.registry import Frame, Registry, RegistryAway, Schemas, frame_ends, schema_in_file
 from stream_app.wire.sources.schemas import BadSchema, Schema, Unsupported
-from stream_app.wire.sources.settings import ONLY, Source
+from stream_app.wire.sources.settings import Source
 
 log = logging.getLogger(__name__)
 
@@ -73,7 +73,7 @@ class SourceReader:
             with suppress(RegistryAway):  # JSON is read without it
                 subject = source.subject or f"{source.topic}-value"
                 self._require_paths(self._schemas.latest(subject), f"the latest schema of {subject}")
-        return self._unseen(sample) if source.format == "json" else []
+        return self.unseen_paths(sample) if source.format == "json" else []
 
     def read(self, values: Packed, received: Ints | int) -> Mapped:
         """`received` is their Kafka time, which OpenRTB falls back on. It raises RegistryAway, and then reads none."""
@@ -207,14 +207,13 @@ class SourceReader:
             Reason.INVALID_RECORD, f"the record is {seen}, and the source's format is {self.source.format}"
         )
 
-    def _unseen(self, sample: Packed) -> list[str]:
+    def unseen_paths(self, sample: Packed) -> list[str]:
         """JSON has no schema to show a slip in a path, and a missing cost would settle at the default."""
         if not (self._bare and sample.size):
             return []
         columns = self._bare.decoder.decode(Packed(sample.data, frame_ends(sample, False), sample.ends))
         return [
-            f"Source {self.name}: none of the {sample.size:,} latest records has {path_of(steps)}, its "
-            f"{'only' if name.startswith(ONLY) else name}"
+            f"sources.{self.name}: none of {sample.size:,} records has a value at {path_of(steps)}; check that path"
             for name, steps in self.source.paths.whole()
             if not is_present(columns.texts[name]).any()
         ]
