@@ -15,6 +15,7 @@ from stream_app.engine.exchange import Exchange
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import step
+from stream_app.engine.views import BookView
 from stream_app.kafka.clients import open_admin, open_producer
 from stream_app.wire.input.decode import decode
 from stream_app.wire.output.settlements import settlement_values
@@ -85,6 +86,14 @@ class Run:
     def closes(self):
         return [record for record in self.settlements if record["type"] == "close"]
 
+    @property
+    def reasons(self):
+        return [reason for _, reason in self.rejections]
+
+    @property
+    def view(self):
+        return BookView(self.book)
+
     def of(self, seller):
         return [record for record in self.settlements if record["seller"] == seller]
 
@@ -99,7 +108,7 @@ class Run:
         self.models += _published(model for _, model in outcome.models)
         self.seller_windows += _published(window for _, window in outcome.windows)
         self.exchange_windows += _published(self.exchange.add(outcome.contributions))
-        self.rejections += [(records[index]["id"], rejection.reason) for index, rejection in outcome.rejections]
+        self.rejections += [(records[index].get("id"), rejection.reason) for index, rejection in outcome.rejections]
         return outcome
 
     def restart(self, **config):
@@ -126,6 +135,10 @@ def run(records, cuts=(), **config):
     for start, end in pairwise([0, *cuts, len(records)]):
         result.feed(records[start:end])
     return result
+
+
+def impression(id, seller="s", ts=MONDAY):
+    return {"type": "impression", "seller": seller, "id": str(id), "ts": ts}
 
 
 def order(type, id, seller="s", ts=MONDAY, **fields):

@@ -7,7 +7,15 @@ import pytest
 from jsonschema import Draft202012Validator
 
 from stream_app.engine.inputs import Close
-from stream_app.engine.outputs import AdjustmentEntry, PeriodClose, ReversalEntry, SellerModel, Window
+from stream_app.engine.outputs import (
+    AdjustmentEntry,
+    ClockResetEntry,
+    FinalizeEntry,
+    PeriodClose,
+    ReversalEntry,
+    SellerModel,
+    Window,
+)
 from stream_app.engine.rejections import Reason, Rejection
 from stream_app.market.money import MAX_AMOUNT
 from stream_app.wire.input.auction import Auction, Bid
@@ -20,7 +28,7 @@ from tests.wire.settlement_record import Settlement
 
 SCHEMAS = {path.stem: json.loads(path.read_bytes()) for path in (Path(__file__).parents[1] / "docs/schemas").iterdir()}
 STRUCTS = {
-    "settlements": Settlement | PeriodClose | AdjustmentEntry | ReversalEntry,
+    "settlements": Settlement | PeriodClose | AdjustmentEntry | ReversalEntry | FinalizeEntry | ClockResetEntry,
     "metrics": Window,
     "reserves": SellerModel,
     "rejected": Rejected,

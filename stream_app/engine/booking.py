@@ -2,6 +2,9 @@
 
 from typing import Any, NamedTuple
 
+from numba import typeof, types
+from numba.extending import typeof_impl
+
 from stream_app.engine.outputs import COUNTED, NO_SIDE, SETTLED
 from stream_app.engine.state.book import Book
 from stream_app.engine.state.history import add_sample
@@ -50,6 +53,8 @@ from stream_app.market.tally import (
 )
 from stream_app.support.compiled import Record, Records, inlined, kernel
 
+_STATE_TYPE: list[Any] = []
+
 
 class State(NamedTuple):
     """A book as the kernels take it."""
@@ -67,6 +72,14 @@ class State(NamedTuple):
     def of(cls, book: Book) -> "State":
         arrays: Any = book.stores, book.id_indexes, book.queue_indexes, book.terms.segment_costs
         return cls(book.accounts, book.runtimes, book.learners, book.terms.rows, *arrays)
+
+
+@typeof_impl.register(State)  # type: ignore[untyped-decorator]
+def _type_of_state(state: State, _: object) -> Any:
+    """Every state has the same, and numba would take milliseconds to work it out at each call."""
+    if not _STATE_TYPE:
+        _STATE_TYPE.append(types.BaseTuple.from_types(list(map(typeof, state)), State))
+    return _STATE_TYPE[0]
 
 
 class Settings(NamedTuple):

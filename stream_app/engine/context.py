@@ -24,7 +24,7 @@ from stream_app.engine.outputs import (
 from stream_app.engine.rejections import Rejection
 from stream_app.engine.settle import Columns
 from stream_app.engine.state.book import Book
-from stream_app.engine.state.working_set import as_words
+from stream_app.engine.state.working_set import as_words, distinct
 from stream_app.engine.windows import has_panes, seller_windows
 from stream_app.market.performance import INPUT_CAUTIONS
 from stream_app.market.tally import ACTUAL_PAYOUT, FIRST_ACTUAL
@@ -85,7 +85,7 @@ class StepContext:
         self._add_cautions(own)
         result.counted, result.unfinished = int(np.count_nonzero(verdicts == COUNTED)), self.budget.unfinished
         self._publish(own, ended)
-        result.terms = {index: book.terms[index] for index in np.unique(result.settlements["terms"]).tolist()}
+        result.terms = {index: book.terms[index] for index in distinct(result.settlements["terms"]).tolist()}
         result.contributions = self.contributions.tallies()
         for records in (result.rejections, result.models, result.windows):
             records.sort(key=itemgetter(0))
@@ -122,8 +122,8 @@ class StepContext:
         )
         numbers = np.zeros(len(handles), direct.numbers.dtype)
         numbers["ts"] = settlements["ts"][waited]
-        distinct, seller_of_row = np.unique(handles, return_inverse=True)
-        queued = Auctions(ids, Texts.of(self.book.names(distinct))[seller_of_row], winners, segments, arms, numbers)
+        sellers, seller_of_row = np.unique(handles, return_inverse=True)
+        queued = Auctions(ids, Texts.of(self.book.names(sellers))[seller_of_row], winners, segments, arms, numbers)
         return Auctions.joined([direct, queued])[np.argsort(np.argsort(waited, kind="stable"))]
 
     def _rejected_rows(self, own: Records) -> list[tuple[int, Rejection]]:

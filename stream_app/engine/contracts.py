@@ -90,16 +90,16 @@ def next_period(book: Book, handle: int, ts: int) -> Period:
         return period_at(book.rules.period, book.rules.time_zone, ts, book.partition.finalized_until)
     last_end = int(account["period_end"])
     day_after = period_of_day(PERIODS[account["period_kind"]], "UTC", int(account["period_day"])).day_after
-    period = unused_period(book, handle, max(ts, last_end), day_after)
+    period = unused_period(book, handle, book.rules.time_zone, max(ts, last_end), day_after)
     return period._replace(start=last_end if period.first_day <= day_after else period.start)
 
 
-def unused_period(book: Book, handle: int, ts: int, not_before_day: int) -> Period:
+def unused_period(book: Book, handle: int, zone: str, ts: int, not_before_day: int) -> Period:
     rules, day = book.rules, max(not_before_day, book.partition.finalized_until)
-    period = period_at(rules.period, rules.time_zone, ts, day)
+    period = period_at(rules.period, zone, ts, day)
     for first_day, day_after in book.accounts["used_days"][handle].tolist():
         if first_day < period.day_after and max(period.first_day, day) < day_after:
-            period = period_at(rules.period, rules.time_zone, ts, day := day_after)
+            period = period_at(rules.period, zone, ts, day := day_after)
     return period
 
 

@@ -41,4 +41,5 @@ def open_for_expiry(context: StepContext, rows: Ints, handles: Ints, now: Ints) 
     accounts = context.book.accounts
     times = np.minimum(accounts["queue_deadline"][handles], np.maximum(now, accounts["clock"][handles]))
     has_news = cross_periods(context, rows, handles, times)
+    accounts["clock"][handles] = np.maximum(accounts["clock"][handles], times)
     context.add_models(rows[has_news].tolist(), handles[has_news])

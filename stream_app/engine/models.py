@@ -1,10 +1,11 @@
 """A seller's model as it is published."""
 
 from collections.abc import Sequence
+from itertools import starmap
 from typing import Any
 
 import numpy as np
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from stream_app.engine.outputs import FloorModel, OfferModel, SellerModel
 from stream_app.engine.rules import Contract
@@ -40,18 +41,20 @@ def seller_models(book: Book, handles: Ints) -> list[SellerModel]:
     accounts = book.accounts
     mus, policies = book.learners["shadows"]["mu"][book.runtimes["learner"][handles]], accounts["policy"][handles]
     mus[policies != FIXED, policies[policies != FIXED]] = accounts["live"]["mu"][handles[policies != FIXED]]
-    is_trained = accounts["present_stores"][handles] & sum(1 << store for store in MODEL_STORES) != 0
+    is_trained = accounts["model"][handles] != 0
     trained = zip(*(stores_of(book.stores, handles[is_trained], store) for store in MODEL_STORES), strict=True)
+    indexes = book.runtimes["terms"][handles].tolist()
+    blanks = {index: _blank_model(book.terms[index].contract) for index in set(indexes)}
     columns = zip(
         book.names(handles),
-        book.terms_at(handles),
+        map(blanks.__getitem__, indexes),
         book.runtimes["salt"][handles].tolist(),
         np.column_stack([accounts[field][handles] for field in _NUMBERS]).tolist(),
         (mus / MU_ONE).tolist(),
         (next(trained) if has_stores else _UNTRAINED for has_stores in is_trained.tolist()),
         strict=True,
     )
-    return [_model(seller, terms.contract, *rest) for seller, terms, *rest in columns]
+    return list(starmap(_model, columns))
 
 
 def model_of(book: Book, seller: str) -> SellerModel:
@@ -63,9 +66,8 @@ def model_of(book: Book, seller: str) -> SellerModel:
 
 def first_model(seller: str, contract: Contract, is_paused: bool = False) -> SellerModel:
     """What a seller's first auction will be settled with: the contract, and no history."""
-    return _model(
-        seller, contract, salt_of(seller, contract), (0, 0, 0, 0, is_paused, 0), [1.0] * POLICY_COUNT, _UNTRAINED
-    )
+    numbers = 0, 0, 0, 0, is_paused, 0
+    return _model(seller, _blank_model(contract), salt_of(seller, contract), numbers, [1.0] * POLICY_COUNT, _UNTRAINED)
 
 
 def as_published(model: SellerModel) -> dict[str, Any]:
@@ -76,42 +78,60 @@ def as_published(model: SellerModel) -> dict[str, Any]:
     }
 
 
-def _model(
-    seller: str, contract: Contract, salt: int, numbers: Sequence[int], mus: list[float], stores: Sequence[Ints]
-) -> SellerModel:
-    version, trained_through, samples, fallback, is_paused, as_single = numbers
-    (curve, peaks, cost_levels, segments, takes), fallback = stores, min(fallback, LEVEL_ONE)
-    outcomes = offers = None
-    if contract.learning == "outcomes":
-        costs, levels = cost_levels.T.tolist()
-        outcomes = FloorModel(float(contract.holdout), salt, costs, levels, levels_by_name(segments), fallback)
-    if contract.offers == "learned":
-        prices, usual, *own = takes[:, :PRICE_STEPS].tolist() or [[], []]
-        by_segment = {
-            name_of(row): each for row, each in zip(takes[2:, PRICE_STEPS:], own, strict=True) if each != usual
-        }
-        limits = float(contract.min_take), float(contract.max_take)
-        offers = OfferModel(float(contract.holdout), salt, *limits, prices, usual, by_segment, fallback)
+def _blank_model(contract: Contract) -> SellerModel:
+    """What a contract alone says."""
+    holdout, limits = float(contract.holdout), (float(contract.min_take), float(contract.max_take))
     return SellerModel(
-        seller=seller,
-        model=version,
-        trained_through=trained_through if version else None,
-        samples=samples,
+        seller="",
+        model=0,
+        trained_through=None,
+        samples=0,
         policy=contract.policy,
         alpha=float(contract.alpha),
         currency=contract.currency,
         default_cost_micros=int(contract.default_cost * MICROS),
+        mu={name: 1.0 for name, _ in _WITH_MU},
+        curve_costs_micros=[],
+        curve_reserves_micros=[],
+        naive_reserves_micros=[],
+        adaptive_capped=contract.policy == "adaptive" and contract.learning == "bids",
+        segment_fields=contract.segment_fields,
+        segment_costs_micros={segment: int(cost * MICROS) for segment, cost in contract.segment_costs.items()},
+        outcomes=FloorModel(holdout, 0, [], [], {}, 0) if contract.learning == "outcomes" else None,
+        offers=OfferModel(holdout, 0, *limits, [], [], {}, 0) if contract.offers == "learned" else None,
+        unit=contract.unit if contract.states_unit else None,
+    )
+
+
+def _model(
+    seller: str, blank: SellerModel, salt: int, numbers: Sequence[int], mus: list[float], stores: Sequence[Ints]
+) -> SellerModel:
+    version, trained_through, samples, fallback, is_paused, as_single = numbers
+    fallback = min(fallback, LEVEL_ONE)
+    outcomes = blank.outcomes and replace(blank.outcomes, salt=salt, fallback=fallback)
+    offers = blank.offers and replace(blank.offers, salt=salt, fallback=fallback)
+    model = replace(blank, seller=seller, outcomes=outcomes, offers=offers, paused=bool(is_paused))
+    if not version:
+        return model
+    curve, peaks, cost_levels, segments, takes = stores
+    if outcomes:
+        costs, levels = cost_levels.T.tolist()
+        outcomes = FloorModel(outcomes.holdout, salt, costs, levels, levels_by_name(segments), fallback)
+    if offers and len(takes):
+        prices, usual, *own = takes[:, :PRICE_STEPS].tolist()
+        named = zip(map(name_of, takes[2:, PRICE_STEPS:]), own, strict=True)
+        by_segment = {name: each for name, each in named if each != usual}
+        offers = replace(offers, prices_micros=prices, takes=usual, segment_takes=by_segment)
+    return replace(
+        model,
+        model=version,
+        trained_through=trained_through,
+        samples=samples,
         mu={name: mus[policy] for name, policy in _WITH_MU},
         curve_costs_micros=curve[:, FROM_COST].tolist(),
         curve_reserves_micros=curve[:, RESERVE].tolist(),
-        # Hundreds of numbers that only NAIVE reads.
-        naive_reserves_micros=peaks[:, 0].tolist() if contract.policy == "naive" else [],
-        adaptive_capped=contract.policy == "adaptive" and not outcomes,
-        segment_fields=contract.segment_fields,
-        segment_costs_micros={segment: int(cost * MICROS) for segment, cost in contract.segment_costs.items()},
+        naive_reserves_micros=peaks[:, 0].tolist() if blank.policy == "naive" else [],  # hundreds, that no other reads
         outcomes=outcomes,
         offers=offers,
-        unit=contract.unit if contract.states_unit else None,
-        paused=bool(is_paused),
         as_single=bool(as_single),
     )

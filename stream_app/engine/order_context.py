@@ -43,7 +43,7 @@ class OrderContext:
 
     def guarded(self, order: SellerOrder) -> int:
         """The seller's handle, unless the order is a repeat or may be one. Most kinds have exact guards too."""
-        book, id_hash = self.book, _id_hash(order)
+        book, id_hash = self.book, id_hash_of(order)
         self.step.heard.append(handles := self.step.take_up([order.seller]))
         self.step.result.sellers.append(order.seller)
         account, runtime = book.accounts[handles[0]], book.runtimes[handles[0]]
@@ -55,7 +55,7 @@ class OrderContext:
         return int(handles[0])
 
     def remember(self, order: SellerOrder, handle: int) -> None:
-        book, id_hash, is_adjustment = self.book, _id_hash(order), isinstance(order, Adjustment)
+        book, id_hash, is_adjustment = self.book, id_hash_of(order), isinstance(order, Adjustment)
         account, retention = book.accounts[handle], self.step.settings.retention
         memorize(
             book.stores, book.id_indexes, account, book.runtimes[handle], retention, id_hash, order.ts * is_adjustment
@@ -85,7 +85,7 @@ class OrderContext:
         self.remember(order, handle)
 
 
-def _id_hash(order: SellerOrder) -> int:
+def id_hash_of(order: SellerOrder) -> int:
     """Each kind has ids of its own, so a reversal may have its sale's. No auction's id can hold the byte between."""
     text = writable(order.kind.encode() + b"\xff" + order.id.encode())
     return hash_of(text, 0, len(text))

@@ -24,6 +24,7 @@ from stream_app.engine.context import StepContext
 from stream_app.engine.contracts import add_order, orders_of, terms_date, unused_period
 from stream_app.engine.corrections import adjust, pay_late_impression, reverse
 from stream_app.engine.expiry import expire_waits
+from stream_app.engine.guards import guard_rejection
 from stream_app.engine.inputs import (
     Adjustment,
     Close,
@@ -39,9 +40,9 @@ from stream_app.engine.inputs import (
     SellerOrder,
     Shrink,
 )
-from stream_app.engine.order_context import OrderContext
-from stream_app.engine.outputs import FORMAT, ClockResetEntry, Entry, FinalizeEntry
-from stream_app.engine.periods import PERIODS, labelled_period, period_at, period_label, period_of_day
+from stream_app.engine.order_context import OrderContext, id_hash_of
+from stream_app.engine.outputs import DUPLICATE, FORMAT, ClockResetEntry, Entry, FinalizeEntry
+from stream_app.engine.periods import DAY_MS, PERIODS, labelled_period, period_at, period_label, period_of_day
 from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.engine.state.accounts import NEVER, NO_TERMS
 from stream_app.engine.state.book import Book
@@ -223,6 +224,8 @@ def _reset_clock(order: ResetClock, at: OrderContext) -> None:
     """The open period becomes the first from now on that the seller has not had, so no label is ever closed twice."""
     book, handle, now = at.book, at.guarded(order), at.time
     account, handles, times = book.accounts[handle], np.array([handle]), np.array([at.time])
+    if book.is_corrected(handle, id_hash_of(order)):
+        raise guard_rejection(DUPLICATE, order.seller, order.id)
     if not account["first_seq"] or account["clock"] <= now:
         raise Rejection(Reason.INVALID_FIELD, f"the clock of {quoted(order.seller)} is not ahead of ts")
     at.contract(order, handle)
@@ -231,11 +234,14 @@ def _reset_clock(order: ResetClock, at: OrderContext) -> None:
     former, was_open = shown_terms(book, handle)["period"], bool(account["is_open"])
     if was_open:
         _free_open_period(book, handle, now)
-    period = unused_period(book, handle, now, 0)
+    (terms,) = book.terms_at(handles)
+    period = unused_period(book, handle, terms.time_zone if was_open else book.rules.time_zone, now, 0)
     account["period_kind"] = PERIODS.index(book.rules.period)
     account["period_day"], _, account["period_start"], account["period_end"] = period
     account["finalized_until"] = min(account["finalized_until"], period.first_day)
-    _turn_clock_back(book, handle, now)
+    kafka_times = at.step.batch.kafka_times
+    _turn_clock_back(book, handle, now, now if kafka_times is None else max(now, int(kafka_times[at.origin])))
+    book.note_corrected(handle, id_hash_of(order))
     start_panes(book, handles, times)
     if was_open:
         note_used_days(book.accounts, handles, np.array([period.first_day]), np.array([period.day_after]))
@@ -261,7 +267,7 @@ def _free_open_period(book: Book, handle: int, now: int) -> None:
         note_used_days(book.accounts, handles, np.array([0]), np.array([min(present.day_after, first_day)]))
 
 
-def _turn_clock_back(book: Book, handle: int, now: int) -> None:
+def _turn_clock_back(book: Book, handle: int, now: int, received: int) -> None:
     """The samples and the panes have the wrong times, so they go."""
     account, handles, pages = book.accounts[handle], np.array([handle]), book.store(handle, ID_PAGES)
     for field in ("clock", "auction_clock", "exposed_through", "currency_since", "panes_since", "paused_at"):
@@ -273,7 +279,9 @@ def _turn_clock_back(book: Book, handle: int, now: int) -> None:
         book.fill(handles, store)
     for steering in ("steering", "shadow_steering"):
         book.learners[steering]["hour"][book.runtimes["learner"][handle]] = 0
-    turn_back(account, pages, now)
+    turn_back(
+        account, pages, received, received + DAY_MS
+    )  # a record that is further ahead is rejected as from the future
     book.replace(handle, ID_PAGES, pages)
     if book.has(handles, ORDERS)[0]:
         book.runtimes["next_until"][handle] = 0

@@ -51,6 +51,7 @@ from stream_app.market.tally import (
     WINS,
     count_doubts,
 )
+from stream_app.support.borrowing import borrowed
 from stream_app.support.compiled import Ints, Record, Records, inlined, kernel
 from stream_app.support.texts import Texts, crc32_of
 
@@ -100,6 +101,7 @@ def settle_rows(
 
     Returns the rows that are left, and among them the one at which each seller stopped.
     """
+    state, columns, settlements, ended = borrowed((state, columns, settlements, ended))
     accounts, runtimes, learners, all_terms, stores, id_indexes, queue_indexes, segment_costs = state
     auctions, times, handles, texts, id_hashes, segment_hashes, arms = columns
     stopped = np.zeros(len(accounts), np.bool_)

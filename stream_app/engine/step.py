@@ -16,6 +16,7 @@ from stream_app.engine.retraining import StartFit, fit_at_once, retrain
 from stream_app.engine.settle import settle_rows
 from stream_app.engine.state.accounts import NEVER
 from stream_app.engine.state.book import Book
+from stream_app.engine.state.working_set import distinct
 from stream_app.support.compiled import Ints
 
 __all__ = ["StartFit", "fit_at_once", "step"]
@@ -40,7 +41,7 @@ def step(book: Book, batch: Batch, budget: int | None = None, start_fit: StartFi
         heard = np.concatenate(context.heard)
         heard = book.touch(heard[book.runtimes["is_dirty"][heard] != 0])
         book.accounts["heard_at"][heard] = batch.kafka_times.max()
-    book.end_step(np.unique(np.concatenate(context.changed)))
+    book.end_step(distinct(*context.changed))
     return result
 
 
@@ -58,7 +59,7 @@ def _split_first_expiry(context: StepContext) -> None:
 def _settle(context: StepContext, rows: Ints, start_fit: StartFit) -> None:
     """In rounds: a kernel takes each seller as far as it can, and then all who stopped get what they need."""
     book, columns, settlements = context.book, context.columns, context.result.settlements
-    moving = np.unique(columns.handles[rows])
+    moving = distinct(columns.handles[rows])
     while len(rows):
         with context.contributions.of(book.touch(moving)):
             outputs = settlements, context.ended, context.ended_count

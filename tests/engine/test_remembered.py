@@ -121,3 +121,26 @@ def test_one_fast_clock_moves_no_period_stops_no_training_and_makes_nothing_too_
         usual.models,
     )
     assert [n for n, value in enumerate(settlement_values(outcome).unpacked()) if b'"early":true' in value] == [100]
+
+
+@pytest.mark.parametrize("in_order", [1, -1])
+def test_a_slot_and_its_bare_id_are_one_auction_in_either_order(in_order):
+    slot = {"auction_id": "X", "slot": "top"} | {key: value for key, value in auction("X", 2).items() if key != "id"}
+    result = run([slot, auction("X", 2)][::in_order])
+    assert (len(result.auctions), result.reasons) == (1, ["duplicate"])
+    assert len(run([slot, slot | {"slot": "side"}]).auctions) == 2
+
+
+@pytest.mark.parametrize(("untimed", "paid"), [("reject", 1), ("settle", 2)])
+def test_a_record_with_no_time_of_its_own_is_not_paid_again_once_its_id_is_forgotten(untimed, paid):
+    log = [auction(id, 2, ts=MONDAY + n * HOUR, revshare_untimed=True) for n, id in enumerate("abcdefa")]
+    result = run(log, remembered_ids=2, untimed=untimed)
+    assert [each["id"] for each in result.auctions].count("a") == paid
+
+
+@pytest.mark.parametrize("mark", [8, 10**9])
+def test_a_mark_above_the_sellers_seq_never_lets_a_repeat_through(mark):
+    marked, log = auction("m", 2, revshare={"checked_seq": mark}), []
+    for n in range(1, 15):
+        log += [marked, auction(n, ts=MONDAY + n * HOUR)]
+    assert [each["id"] for each in run(log, remembered_ids=2).auctions].count("m") == 1

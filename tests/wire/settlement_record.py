@@ -38,3 +38,15 @@ class Settlement(Struct, frozen=True, kw_only=True, omit_defaults=True, tag="auc
     mu: float | None = None
     segment: str = ""
     arm: str = ""
+    bill_on: str = "win"
+    offers: str = "fixed"
+    offer_micros: int | None = None
+    offer_above_price: bool = False
+    cleared: bool = False
+    auction_ts: int | None = None
+    unshown: bool = False
+    won_by: str | None = None
+    won_price_micros: int | None = None
+    unshown_seq: int | None = None
+    paused: bool = False
+    unit_assumed: bool = False

@@ -147,7 +147,7 @@ def test_the_engines_state_is_the_newest_format():
     assert TALLIES[STATE_FORMAT] == TALLY_ENTRIES
 
 
-@pytest.mark.parametrize(("version", "digest"), [(1, "121e25d5138e"), (2, "1f41638bcbd7")])
+@pytest.mark.parametrize(("version", "digest"), [(1, "121e25d5138e"), (2, "1f41638bcbd7"), (3, "b2b4ccba03a4")])
 def test_a_released_format_stays_as_it_was(version, digest):
     written_out = [(part, form.letter, form.row.descr, form.chunk_rows) for part, form in FORMATS[version].items()]
     assert hashlib.sha256(repr((written_out, TALLIES[version])).encode()).hexdigest()[:12] == digest

@@ -357,11 +357,6 @@ class Auditor:
             period.terms = period.terms._replace(period=marker.period, time_zone=marker.time_zone)
         period.former_labels += (marker.former_period,)
         (period.start, period.end), period.latest_ts = period_span(marker.period, marker.time_zone), 0
-        first_day, day_after = period_days(marker.period)
-        adjoining = (
-            it.end for it in book.periods if it.first_seq and first_day <= period_days(it.label)[1] < day_after
-        )
-        period.start = max(adjoining, default=period.start)
         self._enter(book, marker.terms, marker.ts)
 
     def _buyer(self, code: int) -> str:

@@ -134,10 +134,12 @@ def forget_all_ids(account: Record, pages: Ints) -> None:
     account["id_page"] = 0, 0, account["id_cursor"][WRITTEN], 0, 0
 
 
-def turn_back(account: Record, pages: Ints, ts: int) -> None:
-    """No id then counts as newer than `ts`."""
-    pages[:, NEWEST], account["id_page"][NEWEST] = np.minimum(pages[:, NEWEST], ts), min(account["id_page"][NEWEST], ts)
-    account["remembered_since"] = min(account["remembered_since"], ts + 1)
+def turn_back(account: Record, pages: Ints, now: int, newest: int) -> None:
+    """A time after `newest` can only be from a wrong clock. Such an id that was forgotten then counts as from `now`."""
+    pages[:, NEWEST] = np.minimum(pages[:, NEWEST], newest)
+    account["id_page"][NEWEST] = min(account["id_page"][NEWEST], newest)
+    if account["remembered_since"] > newest + 1:
+        account["remembered_since"] = now + 1
 
 
 @kernel

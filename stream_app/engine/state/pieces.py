@@ -116,7 +116,7 @@ def cut_words(stores: Arrays, indexes: Ints, starts: Ints, ends: Ints, width: in
         rows = stores[at]
         for row in range(starts[chunk], min(ends[chunk], len(rows))):
             for column in range(rows.shape[1]):
-                words[count + column] = rows[row, column]
+                words[np.uint64(count + column)] = rows[np.uint64(row), np.uint64(column)]
             count += width
     return sizes, words
 

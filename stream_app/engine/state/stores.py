@@ -37,7 +37,8 @@ STORES = (
     Store("panes", ("start", *_TALLY_WORDS), "pane_cursor", 1),  # the seller's tally as each metrics step began
     Store("history", ("ts", "cost", "top", "second"), "history_cursor", 16),
     Store("outcomes", ("ts", "cost", "floor", "price", "segment"), "outcome_cursor", 16),  # in place of the history
-    # Of each sale that was reversed, and negated of each unshown win that was paid late. Its cap is never reached.
+    # The `seq` of each sale that was reversed, minus that of each unshown win that was paid late, and the hash of each
+    # order that reset the clock. Its cap is never reached.
     Store("reversed", ("seq",), "reversed_cursor", 64),
     Store("marked_ids", ("hash",), "marked_cursor", 64),  # never forgotten either: see `ids.py`
     Store("wins", ("ts", "price", "cost", "offer", "shown", "segment"), "win_cursor", 16),  # to learn offers from

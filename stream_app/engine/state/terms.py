@@ -115,7 +115,10 @@ class TermsTable:
         return len(self) >= 2 * self._swept_size + _FEWEST_TO_SWEEP
 
     def sweep(self, in_use: Ints) -> None:
-        unused = self._terms.keys() - {*np.unique(in_use).tolist(), *self._of_file.values()}
+        unused = self._terms.keys() - {
+            *np.flatnonzero(np.bincount(in_use[in_use != NO_TERMS])).tolist(),
+            *self._of_file.values(),
+        }
         self._indexes = {key: index for key, index in self._indexes.items() if index not in unused}
         for index in unused:
             del self._terms[index]

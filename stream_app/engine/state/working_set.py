@@ -86,7 +86,7 @@ class WorkingSet:
     def directory(self) -> Directory:
         """Up to date."""
         if self._unsummarised:
-            handles, self._unsummarised = _distinct(self._unsummarised), []
+            handles, self._unsummarised = distinct(*self._unsummarised), []
             summaries = np.zeros(len(handles), SUMMARY)
             _summarise(self.accounts, self.runtimes, self.learners, self.stores, handles, summaries)
             self._directory.update(self.runtimes["number"][handles], summaries)
@@ -102,7 +102,7 @@ class WorkingSet:
             numbers[new] = directory.add(names)
             self._open_accounts(self._take_handles(numbers[new]), names)
         if len(asleep := numbers[directory.rows["handle"][numbers] == ASLEEP]):
-            self._wake(np.unique(asleep))
+            self._wake(distinct(asleep))
         handles: Ints = directory.rows["handle"][numbers]
         self.runtimes["used_in_sweep"][handles] = self._sweeps
         return handles
@@ -122,7 +122,7 @@ class WorkingSet:
     @property
     def dirty(self) -> Ints:
         """The sellers that have changed since the last export."""
-        handles = _distinct(self._dirty)
+        handles = distinct(*self._dirty)
         self._dirty = [handles[self.runtimes["is_dirty"][handles] != 0]]
         return self._dirty[0]
 
@@ -249,7 +249,7 @@ class WorkingSet:
 
     def _take_handles(self, numbers: Ints) -> Ints:
         if (lacking := len(numbers) - len(self._free)) > 0:
-            self._grow(lacking + len(self.runtimes) // 4)
+            self._grow(lacking + len(self.runtimes) // 2)
         handles = _popped(self._free, len(numbers))
         self.runtimes["handle"][handles], self.runtimes["number"][handles] = handles, numbers
         self._directory.rows["handle"][numbers] = handles
@@ -313,8 +313,10 @@ def _popped(free: list[int], count: int) -> Ints:
     return taken
 
 
-def _distinct(parts: list[Ints]) -> Ints:
-    return np.unique(np.concatenate([np.zeros(0, np.int64), *parts]))
+def distinct(*parts: Ints) -> Ints:
+    """Rising. `np.unique` hashes whole numbers, which takes many times as long."""
+    numbers = np.sort(np.concatenate([np.zeros(0, np.int64), *parts]))
+    return numbers[np.append(True, numbers[1:] != numbers[:-1])] if len(numbers) else numbers
 
 
 @kernel
