@@ -27,15 +27,36 @@ for (const code of BIDDERS) {
 }
 pbjs.setConfig({ cache: { allowVastXmlOnly: true } });
 
-// Resolves to each auction's id, with the bid that Prebid.js would have shown in each ad unit.
-async function runAuctions(count) {
-  const shown = {};
+// Resolves to each auction's id, with the bid that Prebid.js targeted in each ad unit, and whether it was then shown.
+// With `isTricky`, bids are kept for later auctions and count at 80%.
+async function runAuctions(count, isTricky) {
+  pbjs.setConfig({ useBidCache: isTricky });
+  if (isTricky) pbjs.bidderSettings = { standard: { bidCpmAdjustment: (cpm) => cpm * 0.8 } };
+  const winners = {};
+  let turn = 0;
   for (let number = 0; number < count; number++) {
     const bids = BIDDERS.map((bidder) => ({ bidder }));
     const adUnits = Object.entries(AD_UNITS).map(([code, mediaTypes]) => ({ code, mediaTypes, bids }));
     const { auctionId } = await pbjs.requestBids({ adUnits: structuredClone(adUnits), timeout: 10000 });
-    const winners = pbjs.getHighestCpmBids().filter((bid) => bid.auctionId === auctionId);
-    shown[auctionId] = Object.fromEntries(winners.map((bid) => [bid.adUnitCode, [bid.bidderCode, bid.cpm]]));
+    winners[auctionId] = {};
+    for (const code of Object.keys(AD_UNITS)) {
+      const adId = pbjs.getAdserverTargetingForAdUnitCode(code)?.hb_adid;
+      if (!adId) continue;
+      const bid = pbjs.getBidResponseByAdId(adId);
+      const isShown = ++turn % 4 > 0;
+      if (isShown) await show(bid);
+      winners[auctionId][code] = [bid.bidderCode, bid.cpm, isShown];
+    }
   }
-  return shown;
+  return winners;
+}
+
+function show(bid) {
+  const eventType = bid.mediaType === "video" ? "bidWon" : "adRenderSucceeded";
+  return new Promise((resolve) => {
+    const done = () => (pbjs.offEvent(eventType, done), resolve());
+    pbjs.onEvent(eventType, done);
+    if (bid.mediaType === "video") pbjs.markWinningBidAsUsed({ adId: bid.adId, events: true });
+    else pbjs.renderAd(document.documentElement.appendChild(document.createElement("iframe")).contentDocument, bid.adId);
+  });
 }

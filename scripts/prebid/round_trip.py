@@ -19,7 +19,7 @@ from aiohttp import web
 from selenium import webdriver
 
 from scripts.prebid.checks import differences
-from stream_app import Engine
+from stream_app import Engine, settle
 from stream_app.engine.models import as_published, first_model
 from stream_app.engine.rules import Rules
 from stream_app.support.processes import free_ports
@@ -95,35 +95,40 @@ def open_browser() -> webdriver.Chrome:
 
 async def round_trip(pages: int, keep: Path | None) -> int:
     config: dict[str, Any] = tomllib.loads(from_manual("toml")) | {"retrain_every": "1s"}
+    contract = config["sellers"][SELLER] | {"bill_on": "impression"}
     engine, site, counts = Engine(config), Site(), Counter[str]()
     model = as_published(first_model(SELLER, Rules(**config).contract_of(SELLER)))
     (app := web.Application()).router.add_route("*", "/{path:.*}", site.answer)
     await (runner := web.AppRunner(app)).setup()
     await web.TCPSite(runner, "127.0.0.1", port := free_ports(1)[0]).start()
     with open_browser() as browser:
-        for _ in range(pages):
+        for number in range(pages):
             site.floors, site.events = floors_file(model).content, []
             await asyncio.to_thread(browser.get, f"http://127.0.0.1:{port}/")
             await asyncio.sleep(0.5)  # for the floors to arrive
-            shown = await asyncio.to_thread(browser.execute_script, f"return await runAuctions({AUCTIONS_A_PAGE})")
+            script = f"return await runAuctions({AUCTIONS_A_PAGE}, {json.dumps(number % 2 == 1)})"
+            winners = await asyncio.to_thread(browser.execute_script, script)
+            shown = sum(is_shown for slots in winners.values() for *_, is_shown in slots.values())
             async with asyncio.timeout(30):
-                while len(site.events) < AUCTIONS_A_PAGE:
+                while len(site.events) < AUCTIONS_A_PAGE + shown:
                     await asyncio.sleep(0.05)
-            page, results = (
-                {"floors": json.loads(site.floors), "events": site.events, "shown": shown},
-                engine.settle(site.events),
-            )
+            page = {"floors": json.loads(site.floors), "events": site.events, "winners": winners}
+            results = settle(site.events, {"contract": contract})
+            # The learner bills on wins, so that it need not wait an hour for each impression.
+            learned = engine.settle(each for each in site.events if "eventType" not in each).reserves
+            slots = [each for each in results.settlements if each["type"] == "auction"]
             faults = [
-                *differences(page, config["sellers"][SELLER], results.settlements),
+                *differences(page, contract, results.settlements),
                 *results.rejected,
                 *results.warnings,
             ]
             for fault in faults:
                 print(fault)
-            counts.update({"differences": len(faults), "slots": len(results.settlements)})
-            counts.update("sold" if each["sold"] else "unsold" for each in results.settlements)
-            counts.update(each["arm"] for each in results.settlements if each.get("arm"))
-            model = results.reserves[-1] if results.reserves else model
+            counts.update({"differences": len(faults), "slots": len(slots)})
+            counts.update("sold" if each["sold"] else "unshown" if each.get("unshown") else "unsold" for each in slots)
+            counts.update(each["eventType"] for each in site.events if "eventType" in each)
+            counts.update(each["arm"] for each in slots if each.get("arm"))
+            model = learned[-1] if learned else model
     await runner.cleanup()
     print(f"Prebid.js {VERSION}:", ", ".join(f"{count:,} {name}" for name, count in sorted(counts.items())))
     print(

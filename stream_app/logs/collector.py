@@ -27,7 +27,7 @@ from stream_app.wire.input.decode import Decoded, with_times_checked
 from stream_app.wire.input.fields import Document
 from stream_app.wire.input.plain import decode_plain
 from stream_app.wire.input.reader import Reader
-from stream_app.wire.input.records.reading import LeftOut, ReadContext, Reading, Slot
+from stream_app.wire.input.records.reading import AdSlot, LeftOut, ReadContext, Reading
 from stream_app.wire.sources.reader import SourceReader
 
 _IN_LIST = re.compile(r"^bids\[[0-9]+\]\.")
@@ -167,7 +167,7 @@ class Collector:
             "part": np.cumsum(np.diff(positions, prepend=-1) == 0),  # keeps the order within a record
         }
         self.auctions.add(pl.DataFrame(columns))
-        in_1970 = columns["ts"] < _YEAR_1971_MS
+        in_1970 = auctions.numbers["ts"] < _YEAR_1971_MS
         self._has_later_times |= not in_1970.all()
         if in_1970.any():
             first = origins[in_1970][0]
@@ -201,14 +201,14 @@ def _as_record(order: SellerOrder, reading: Reading) -> bytes:
     return json.dumps({**(reading.order or {}), "ts": order.ts, **times}).encode()
 
 
-def _slot_of(part: object, reading: Reading) -> Slot | None:
+def _slot_of(part: object, reading: Reading) -> AdSlot | None:
     """One that is rejected counts too, so that the others' ids are the same when it is corrected."""
     if isinstance(part, Event):
         return reading.slots.get(part.id)
     return next(iter(reading.slots.values()), None) if len(reading.parts) == 1 else None
 
 
-def _as_row(part: object, slot: Slot) -> Document:
+def _as_row(part: object, slot: AdSlot) -> Document:
     row = slot._asdict() | dict.fromkeys(("twice", "is_deal", "is_slot_in_doubt"), False)
     row["is_impression"] = isinstance(part, Impression)
     if isinstance(part, Rejection):

@@ -4,11 +4,13 @@ import re
 from collections.abc import Mapping, Sequence
 
 from stream_app.engine.field_paths import AUCTION_FIELDS, FIELDS
+from stream_app.wire.input.exchanges.openrtb_bids import REQUEST_KEYS
+from stream_app.wire.input.records.envelopes import WRAPPERS
 from stream_app.wire.input.records.names import AMOUNTS, LAST_RESORT, OWN, RARE, USUAL, meaning, plain
 from stream_app.wire.input.records.signals import is_signal_key
 
 _LAYOUTS = ({"bids"}, {"top_bid", "second_bid"}, {"cleared_buyer", "cleared_price"}, {"buyer", "price"})
-_OF_ANY_LAYOUT = {*AUCTION_FIELDS, "offer", "cleared_buyer", "cleared_price"} - {"bids"}
+_OF_ANY_LAYOUT = {*AUCTION_FIELDS} - {"bids"}
 _TAKES_THE_FIRST = (
     "slot",
     "segment",
@@ -22,6 +24,7 @@ EXTRA = "extra "
 OF_A_BID = {"seat", "buyer", "deal", "deal_floor", "deal_price", "deal_type", "deal_floor_currency"}
 OF_AN_AUCTION = {"unit", "multiplier", "first_price", "second_price", "cleared", "scale"}
 FILLED_IN = ("cost", "reserve", "pricing")  # from their other columns, where a row leaves the first empty
+HOLDERS = {*WRAPPERS[: WRAPPERS.index("source")], *REQUEST_KEYS, "json"}  # of whole records
 _LISTED_HEADERS = 40
 NO_COST = "no column for cost, so the contract's default_cost applies; name one with --column cost=HEADER"
 
@@ -109,8 +112,12 @@ def _layout(headers: Sequence[str], found: dict[str, list[int]], chosen: Mapping
         is_usual = all(rank_of(headers[found[field][0]]) < RARE for field in present - {"buyer"})
         return present == fields, len(fields & chosen.keys()), bool(present) and is_usual, len(present)
 
-    others = [header for header in headers if header and not meaning(header)]
-    if list(map(plain, others)) == ["type"] and found.keys().isdisjoint(set.union(*_LAYOUTS) - {"cleared_price"}):
+    names = set(map(plain, headers))
+    if (
+        "type" in names
+        and names.isdisjoint(HOLDERS)
+        and found.keys().isdisjoint(set.union(*_LAYOUTS) - {"cleared_price"})
+    ):
         return set()  # impressions
     # What was cleared stands in for the bids only where the table has none.
     layout = max(_LAYOUTS, key=lambda fields: (fit(fields)[0], "cleared_buyer" not in fields, fit(fields)))

@@ -5,11 +5,9 @@ from typing import NamedTuple
 
 import polars as pl
 
-from stream_app.logs.headers import EXTRA, Columns, HeaderError, candidates, listed, locate, matching
+from stream_app.logs.headers import EXTRA, HOLDERS, Columns, HeaderError, candidates, listed, locate, matching
 from stream_app.logs.options import LogOptions
 from stream_app.logs.source import LogFile
-from stream_app.wire.input.exchanges.openrtb_bids import REQUEST_KEYS
-from stream_app.wire.input.records.envelopes import WRAPPERS
 from stream_app.wire.input.records.names import plain
 
 HEADER_SEARCH_ROWS = 50
@@ -17,7 +15,6 @@ BATCH_ROWS = 50_000
 AMOUNT_FIELDS = ("cost", "reserve", "price", "top_bid", "second_bid", "offer", "cleared_price")
 ROW_SCHEMA = {"line": pl.Int64, "original": pl.Binary, "damage": pl.String}
 NO_TIMES = "the log has no times, which only backtest can do without (name a column with --column ts=HEADER)"
-_HOLDERS = {*WRAPPERS[: WRAPPERS.index("source")], *REQUEST_KEYS, "json"}
 
 
 class Table(NamedTuple):
@@ -69,7 +66,7 @@ def is_usable(headers: Sequence[str], options: LogOptions) -> bool:
 
 
 def may_hold_records(header: str) -> bool:
-    return plain(header) in _HOLDERS
+    return plain(header) in HOLDERS
 
 
 def unmistakable(numeral: pl.Expr) -> pl.Expr:

@@ -32,6 +32,13 @@ def test_a_missing_column_lists_the_headers(tmp_path):
         read(tmp_path, content, columns={"seller": "store"})
 
 
+def test_a_table_with_a_type_and_no_bids_has_to_hold_impressions(tmp_path):
+    header = ["id", "seller", "ts", "type", "who"]
+    assert read(tmp_path, as_csv([[*ROWS[0][:3], "Impression", "x"]], header)).numbers("is_impression") == [1]
+    with pytest.raises(RevshareError, match=r"no column for buyer, price .*'who'"):
+        read(tmp_path, as_csv([[*ROWS[0][:3], "banner", "x"]], header))
+
+
 def test_two_usual_names_for_a_field_need_a_choice(tmp_path):
     with pytest.raises(RevshareError, match="price could be the column 'cpm' or 'bid'; choose with --column price="):
         read(tmp_path, as_csv([[*row, 9] for row in ROWS], [*HEADER[:5], "cpm", "bid"]))

@@ -254,3 +254,28 @@ def test_a_backtest_takes_a_frame_with_or_without_times_and_sums_up_its_warnings
         assert [own["revenue_micros"] for own in backtest(each, **options)["results"]][:5] == expected[:5]
     broken = [each | {"bids": [*BIDS, {}]} for each in records]
     assert [each["message"][:20] for each in backtest(broken, **options)["warnings"]] == ["200 like auctions[0]"]
+
+
+@pytest.mark.parametrize("form", WRITERS)
+def test_a_table_states_outcomes_and_impressions(tmp_path, form):
+    won = [X | {"cleared_buyer": "y", "cleared_price": "3.5", "offer": "3"}, Y]
+    log = read(tmp_path, WRITERS[form](frame_of([*won, {"type": "impression", "timestamp": str(MONDAY + 9)}])))
+    assert (log.ids, list(log.columns.winners), log.numbers("is_impression")) == (["a", "a"], ["y", ""], [0, 1])
+    assert (log.numbers("second"), log.numbers("offer")) == ([3_500_000, 0], [3_000_000, -1])
+
+
+@pytest.mark.parametrize("form", WRITERS)
+def test_a_tables_own_use_of_type_and_offer_changes_nothing(tmp_path, form):
+    rows = [X | {"offer": "1"}, Y | {"offer": "2"}, {"auction_id": "b", "offer": "spring"}]
+    log = read(tmp_path, WRITERS[form](frame_of([row | {"type": "impression"} for row in rows])))
+    assert (log.ids, log.numbers("is_impression"), log.numbers("offer")) == (["a", "b"], [0, 0], [-1, -1])
+
+
+def test_an_impression_has_the_id_that_its_slots_auction_has_in_the_log(tmp_path):
+    slots = [("a", "top"), ("b", "top"), ("b", "side")]
+    auctions = as_lines(HEAD | {"auction_id": id, "slot": slot, "bids": BIDS, "offer": 3} for id, slot in slots)
+    shown = [HEAD | {"auction_id": id, "slot": slot, "type": "impression"} for id, slot in slots]
+    for content in (as_lines(shown), WRITERS["csv"](frame_of(shown))):
+        log = read(tmp_path, auctions, content)
+        assert log.ids == ["a", "b:top", "b:side"] * 2
+        assert log.numbers("offer") == [3_000_000] * 3 + [-1] * 3

@@ -42,7 +42,7 @@ def test_every_field_is_written_as_a_plain_record_that_takes_the_fast_path():
         | {"cleared": {"buyer": "x", "price": 1.75}, "pricing": "first", "currency": "EUR", "unit": "cpm"}
     ]
     decoded = decode(reader_with(fields).read(pack([value]), MONDAY).records, MONDAY)
-    assert (len(decoded.auctions), decoded.irregular) == (1, [])
+    assert (len(decoded.auctions), decoded.rejections) == (1, [])
 
 
 @given(

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import pytest
 
-from stream_app.cluster.topics import Topic
 from stream_app.engine.inputs import Batch
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
@@ -15,7 +14,6 @@ from stream_app.wire.output.settlements import settlement_values
 from tests.logs.reading import HEADER, as_csv, as_workbook, read
 from tests.markets import MONDAY, as_lines, auction
 from tests.wire.test_openrtb import exchange, impression, response
-from tests.worker.harness import Exchange
 
 RULES = {"contract": {"default_cost": 1}}
 
@@ -126,10 +124,7 @@ TABLE_WRITERS = {"csv": lambda records: as_csv(*as_rows(records)), "xlsx": as_sh
 def check(case, auctions, messages):
     outcome = step(Book(Rules(**RULES)), Batch.of(auctions))
     settlements = list(map(json.loads, settlement_values(outcome).unpacked()))
-    check_outputs(case, settlements, messages + [rejection.message for _, rejection in outcome.rejections])
-
-
-def check_outputs(case, settlements, messages):
+    messages += [rejection.message for _, rejection in outcome.rejections]
     pairs = zip(settlements, case.settled, strict=True)
     assert [{field: settlement[field] for field in expected} for settlement, expected in pairs] == case.settled
     assert all(words in message for words, message in zip(case.rejected, messages, strict=True))
@@ -152,21 +147,6 @@ def test_the_mistake_is_not_made_on_the_topic(name):
 def test_the_mistake_is_not_made_in_a_file(tmp_path, name, form):
     log = read(tmp_path, (WRITERS | TABLE_WRITERS)[form](CASES[name].records))
     check(CASES[name], log.columns, [record.message for record in log.rejected])
-
-
-async def test_the_mistakes_are_not_made_by_a_worker_on_real_kafka(broker, prefix, tmp_path):
-    kafka = Exchange(broker, prefix, tmp_path)
-    kafka.configure("[contract]\ndefault_cost = 1")
-    async with kafka.worker():
-        for case in CASES.values():
-            await kafka.send(as_lines(case.records).splitlines())
-        settlements = {record["id"]: record for own in (await kafka.settlements()).values() for record in own}
-    rejected = await kafka.read(Topic.REJECTED)
-    for case in CASES.values():
-        lines = as_lines(case.records).splitlines()
-        own = [settlements.pop(name) for name in decode(lines, MONDAY).auctions.ids if name in settlements]
-        check_outputs(case, own, [record["message"] for record in rejected if record["original"].encode() in lines])
-    assert not settlements
 
 
 def test_a_floor_in_euros_is_not_compared_with_dollars_in_a_table(tmp_path):

@@ -126,7 +126,7 @@ def test_what_cannot_be_settled_is_rejected_with_its_cause(envelope, words):
 
 def outcome(envelope):
     """The winner, price, cost and payout of each impression, and why any bid was left out."""
-    results = settle([envelope])
+    results = settle([envelope], {"contract": {"unit": "cpm"}})
     assert results.rejected == []
     return [sale(each) for each in results.settlements[:-1]], [each["code"] for each in results.warnings]
 
@@ -151,6 +151,7 @@ LENGTHS = {"durfloors": [{"maxdur": 15, "bidfloor": 2}, {"mindur": 16, "maxdur":
         (response("z", 9), {}, {"wSeat": ["x", "y"]}, "blocked"),
         (response("z", 9, adomain=["shop.Bad.example"]), {}, {"badv": ["bad.example"]}, "blocked"),
         (response("z", 9, cat=["IAB7-39"]), {}, {"bcat": ["IAB7"]}, "blocked"),
+        (response("z", 9, cat=["IAB7-39", "IAB1"]), {}, {"acat": ["IAB7"]}, "blocked"),
         (response("z", 9, attr=[8]), {"banner": {"battr": [8, 9]}}, {}, "blocked"),
         (response("z", 9, dealid="e"), deals(), {}, "blocked"),
         (response("z", 9, dealid="d"), deals(wseat=["w"]), {}, "blocked"),
@@ -288,3 +289,50 @@ def test_a_bad_clock_rejects_a_request_once():
     envelope = exchange([impression("1"), impression("2")]) | {"ts": MONDAY * 1000}
     decoded = decode([json.dumps(envelope).encode()], RECEIVED)
     assert (len(decoded.auctions), [rejection.reason for _, rejection in decoded.rejections]) == (0, ["future_time"])
+
+
+def test_a_format_has_its_own_floor_and_a_deal_with_none_has_its_lengths():
+    both = FLOOR | {"native": {"ext": {"bidfloor": 10}}}
+    assert outcome(exchange([both], [*RIVALS, response("z", 9, mtype=4)])) == ([("x", 4, 1, 3.2)], ["below_own_floor"])
+    assert outcome(exchange([both], [response("z", 20, mtype=4)]))[0] == [("z", 12.5, 10, 10)]
+    dealt = exchange([deals(at=2) | {"video": LENGTHS}], [*RIVALS, response("z", 9, dealid="d", dur=30, mtype=2)])
+    dealt["responses"][:2] = [response("x", 5, mtype=1), response("y", 4, mtype=1)]
+    assert outcome(dealt) == ([("x", 4, 1, 3.2)], ["below_own_floor"])
+
+
+def from_prebid_server(own, *bids, **fields):
+    seats = [{"seat": bid.pop("seat"), "bid": [{"impid": "1"} | bid]} for bid in map(dict, bids)]
+    request = exchange([own], **fields)["request"]
+    return {"type": "/openrtb2/auction", "StartTime": MONDAY, "Request": request, "Response": {"seatbid": seats}}
+
+
+WON = {"prebid": {"targeting": {"hb_bidder": "y"}}}
+OPEN, DEAL = {"seat": "x", "price": 5}, {"seat": "y", "price": 2, "dealid": "e", "adomain": ["bad.example"]}
+IN_EUROS = impression(bidfloor=1, bidfloorcur="EUR")
+
+
+@pytest.mark.parametrize(
+    ("record", "winner", "cost"),
+    [
+        (from_prebid_server(FLOOR, OPEN, DEAL), Bid("x", 5), 1),
+        (from_prebid_server(deals(bidfloor=9), OPEN, DEAL | {"ext": WON}, badv=["bad.example"]), Bid("y", 2), 1),
+        (from_prebid_server(FLOOR, OPEN, DEAL, ext={"prebid": {"targeting": {"preferdeals": True}}}), Bid("y", 2), 1),
+        (from_prebid_server(impression(bidfloor=5.005), OPEN), Bid("x", 5), 5),
+        (from_prebid_server(IN_EUROS, OPEN | {"ext": {"origbidcpm": 4, "origbidcur": "EUR"}}), Bid("x", 5), 1.25),
+        (from_prebid_server(IN_EUROS, OPEN), Bid("x", 5), None),
+        (exchange([FLOOR | {"ext": {"revshare": {"cleared": {"buyer": "y", "price": 3}}}}], RIVALS), Bid("y", 3), 1),
+    ],
+)
+def test_the_winner_that_a_record_states_is_the_cleared_one(record, winner, cost):
+    (auction,) = parts(record)
+    assert (auction.cleared, auction.cost, auction.currency) == (winner, cost, "USD")
+
+
+def test_skipped_floors_leave_the_contracts_cost_and_instream_video_has_its_own_segment():
+    skipped = from_our_file(skipped=True)
+    del skipped["request"]["imp"][0]["bidfloor"]
+    assert [(each.cost, each.reserve, each.arm) for each in parts(skipped)] == [(None, 0, None)]
+    for plcmt, segment in ((1, "video|*"), (4, "video-outstream|*")):
+        record = from_our_file(rule="video-outstream|*")
+        record["request"]["imp"][0] |= {"banner": None, "video": {"plcmt": plcmt}}
+        assert parts(record)[0].segment == segment

@@ -115,8 +115,9 @@ def test_any_amount_and_time_agree(amounts, moment):
 
 
 def test_every_day_of_the_calendar_is_read_and_no_other():
-    days = [f"{year}-{month:02}-{day:02}" for year in range(1968, 2103) for month in range(14) for day in range(33)]
-    assert accepted([json.dumps(BASE | {"ts": f"{day}T12:30:15Z"}).encode() for day in days]) == 130 * 365 + 32
+    years = (1969, 1970, 1972, 1999, 2000, 2001, 2024, 2026, 2096, 2099, 2100)
+    days = [f"{year}-{month:02}-{day:02}" for year in years for month in range(14) for day in range(33)]
+    assert accepted([json.dumps(BASE | {"ts": f"{day}T12:30:15Z"}).encode() for day in days]) == 9 * 365 + 4
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ import pytest
 
 from scripts.prebid.checks import differences
 from stream_app import Engine, RevshareError, quote, settle
+from stream_app.wire.input.auction import Bid, Impression
 from stream_app.wire.input.decode import read_record
 from stream_app.wire.output.floors import floors_file
 from tests.markets import MONDAY, auction
@@ -20,14 +21,17 @@ from tests.web.asking import get
 from tests.wire.dialects import auction_end
 
 PAGE = json.loads(gzip.decompress((Path(__file__).parent / "prebid/page.json.gz").read_bytes()))
+AUCTIONS = [each for each in PAGE["events"] if "eventType" not in each]
 MANUAL = (Path(__file__).parents[2] / "docs/prebid.md").read_text(encoding="utf-8")
 CONFIG = tomllib.loads(re.findall("```toml\n(.*?)```", MANUAL, re.DOTALL)[0])
 OUTCOMES = {"policy": "adaptive", "learning": "outcomes"}
 
 
 def test_the_events_of_the_real_prebid_js_settle_at_the_floors_that_the_page_had():
-    results = settle(PAGE["events"], CONFIG)
-    assert list(differences(PAGE, CONFIG["sellers"]["news.example"], results.settlements)) == []
+    contract = CONFIG["sellers"]["news.example"] | {"bill_on": "impression"}
+    results = settle(PAGE["events"], {"contract": contract})
+    assert list(differences(PAGE, contract, results.settlements)) == []
+    assert {each.get("eventType") for each in PAGE["events"]} == {None, "bidWon", "adRenderSucceeded"}
     assert (results.rejected, results.warnings) == ([], [])
     assert {(each["arm"], each["sold"]) for each in results.settlements[:-1]} >= {("lower", False), ("holdout", True)}
 
@@ -79,7 +83,7 @@ def test_only_a_bid_that_prebid_took_can_win():
         "bidsReceived": [y | {"cpm": 1.5, "dealId": "d"}],
         "bidsRejected": [too_low, x | {"rejectionReason": "Invalid request ID"}],
     }
-    results = settle([event])
+    results = settle([event], {"contract": {"unit": "cpm"}})
     assert (results.settlements[0]["winner"], results.settlements[0]["price_micros"]) == ("y", 1_500_000)
     assert sorted(each["code"] for each in results.warnings) == ["below_own_floor", "blocked"]
 
@@ -92,6 +96,84 @@ def test_an_auction_that_has_not_ended_does_not_use_up_its_ids(event):
     assert ([each["reason"] for each in results.rejected], results.settlements[0]["sold"]) == (["unsupported"], True)
 
 
+def parts(event):
+    return read_record(json.dumps(event).encode(), MONDAY)
+
+
+def with_bids(*changes, provider="revshare:-", **more):
+    event = auction_end(provider, bidsRejected=[], **more)
+    return event | {"bidsReceived": [event["bidsReceived"][0] | each for each in changes]}
+
+
+CONVERTED = {"currency": "EUR", "floorData": {"floorValue": 2, "floorCurrency": "USD", "cpmAfterAdjustments": 10}}
+CACHED = {"auctionId": "earlier", "adUnitCode": "Top", "bidder": "y", "cpm": 7, "floorData": {"floorValue": 6}}
+
+
+@pytest.mark.parametrize(
+    ("event", "expected"),
+    [
+        (with_bids({"cpm": 2.1}, provider="someone"), (Bid("x", 2.1), 2, None, "USD")),
+        (with_bids({"cpm": 1}, provider="someone"), (Bid("x", 1), 1, None, "USD")),
+        (with_bids({"cpm": 0, "floorData": None}), (None, None, None, None)),
+        (with_bids({}, highestCpmBids=[CACHED]), (Bid("y", 7), None, None, "USD")),
+        (with_bids({}, highestCpmBids=[]), (None, None, None, None)),
+        (with_bids(CONVERTED), (Bid("x", 10), None, 2, "USD")),
+        (with_bids(CONVERTED, provider="someone"), (Bid("x", 5), 1, None, "EUR")),
+    ],
+)
+def test_the_winner_is_the_one_that_prebid_chose(event, expected):
+    top, _ = parts(event)
+    assert (top.cleared, top.cost, top.reserve, top.currency) == expected
+
+
+def test_a_bidders_account_number_never_becomes_the_seller():
+    def asking(*ids):
+        return auction_end(bidderRequests=[{"ortb2": {"site": {"domain": "s", "publisher": {"id": id}}}} for id in ids])
+
+    assert [parts(event)[0].seller for event in (asking(7, "s"), asking("s", 7), asking(7, 8) | {"seller": "s"})] == [
+        "s"
+    ] * 3
+    assert "'7' and '8'" in parts(asking(8, 7))[0].message
+
+
+def test_a_stored_impressions_floor_is_ours_and_a_pod_is_refused():
+    stored = auction_end(bidderRequests=[{"bids": [{"adUnitCode": "Top", "src": "s2s"}]}], seller="s")
+    assert (slots(stored)[0], "no arm" in settle([stored]).warnings[0]["message"]) == (
+        (None, 2, None, "Top|728x90"),
+        True,
+    )
+    pod = auction_end(adUnits=[{"code": "Top", "mediaTypes": {"video": {"context": "adpod"}}}])
+    assert "is a pod" in parts(pod)[-1].message
+
+
+SHOWN = {"auctionId": "a", "adUnitCode": "Top", "cpm": 5, "responseTimestamp": MONDAY + 1}
+
+
+@pytest.mark.parametrize(
+    ("event", "id", "delay"),
+    [
+        ({"eventType": "bidWon", "args": SHOWN}, "a:Top", 1),
+        ({"eventType": "bidWon", **SHOWN, "timestamp": MONDAY + 5}, "a:Top", 5),
+        ({"event": "adRenderSucceeded", "args": {"bid": SHOWN | {"latestTargetedAuctionId": "b"}}}, "b:Top", 1),
+    ],
+)
+def test_a_bid_that_was_shown_is_an_impression(event, id, delay):
+    assert parts(event | {"seller": "s"}) == [Impression(id, "s", MONDAY + delay)]
+    assert "seller is missing" in parts(event)[0].message
+
+
+def test_a_paused_seller_gets_the_holdouts_floors_and_its_auctions_are_in_no_arm():
+    model = model_under(**OUTCOMES, default_cost=0.8)
+    assert {name: each["default"] for name, each in groups_of(model | {"paused": True}).items()} == {"paused": 1}
+    assert slots(auction_end(version="paused"))[0][2] == "paused"
+
+
+def test_a_missing_unit_and_a_field_that_only_the_server_knows_are_warned_of():
+    model = Engine({"contract": {"segment_fields": ["country"]}}).settle([auction("a")]).reserves[-1]
+    field, unit = floors_file(model).warnings
+    assert ("Prebid.js discards" in field, "states no unit" in unit) == (True, True)
+
+
 def model_under(**contract):
     return Engine({"contract": {"unit": "cpm"} | contract}).settle([auction("a")]).reserves[-1]
 
@@ -102,7 +184,7 @@ def groups_of(model):
 
 def test_each_arms_rules_are_its_quotes():
     config = {**CONFIG, "retrain_every": "1s", "min_history": 10}
-    events = [each | {"timestamp": MONDAY + 100 * at} for at, each in enumerate(PAGE["events"])]
+    events = [each | {"timestamp": MONDAY + 100 * at} for at, each in enumerate(AUCTIONS)]
     model = settle(events, config).reserves[-1]
     groups, arms = groups_of(model), set()
     assert list(groups["lower"]["values"])[2:] == ["player|video-outstream", "Side|banner", "*|*"]
@@ -150,7 +232,7 @@ async def test_the_command_and_the_route_give_the_same_file_and_inspect_sees_the
     exchange.configure(re.findall("```toml\n(.*?)```", MANUAL, re.DOTALL)[0] + "[contract]\ndefault_cost = 2")
     flags = "--broker", exchange.deployment.broker, "--topic-prefix", exchange.deployment.topic_prefix
     async with exchange.worker() as worker:
-        await exchange.send([*(json.dumps(each).encode() for each in PAGE["events"][:2]), b"{"])
+        await exchange.send([*(json.dumps(each).encode() for each in AUCTIONS[:2]), b"{"])
         await exchange.caught_up()
         served = [(await get(f"{worker.url}/sellers/{seller}/floors")).json for seller in ("news.example", "new")]
     out = exchange.folder / "floors/a.json"

@@ -9,7 +9,6 @@ import msgspec
 import pytest
 
 from stream_app import RevshareError, settle
-from stream_app.cluster.topics import Topic
 from stream_app.logs.log import LogOptions, open_log
 from stream_app.wire.input.decode import auctions_in, decode
 from tests.logs.reading import read
@@ -159,7 +158,7 @@ CASES = [
         changed(["bids"], slots=[{"id": 1, "bids": BIDS}, {"id": 2, "floor": 2, "bids": BIDS}]),
         [SALE, ("x", 4, 2, 3.2)],
     ),
-    Case(auction_end("someone"), [("x", 5, 2, 4), (None, 0, 0, 0)]),
+    Case(auction_end("someone"), [("x", 5, 2, 4), (None, 0, 0, 0)], ["unit_assumed"]),
 ]
 
 
@@ -193,19 +192,12 @@ def test_a_log_of_them_all_sends_the_topic_what_each_gives_alone(tmp_path):
     ]
 
 
-async def test_a_worker_reads_them_as_settle_does_with_its_fields(exchange):
-    """Each case has a seller of its own, which `[fields]` takes from the outermost envelope."""
-    exchange.configure('[fields]\nseller = "owner.name"')
-    values = [
-        json.dumps({"owner": {"name": f"s{at}"}, "value": json.dumps(case.record)}).encode()
-        for at, case in enumerate(CASES)
-    ]
-    async with exchange.worker():
-        await exchange.send(values)
-        settlements = await exchange.settlements()
-    rejected = await exchange.read(Topic.REJECTED)
-    for at, (case, value) in enumerate(zip(CASES, values, strict=True)):
-        check(case, settlements.get(f"s{at}", []), [each for each in rejected if each["original"].encode() == value])
+def test_each_reads_the_same_with_a_seller_that_fields_takes_from_the_outermost_envelope():
+    values = [{"owner": {"name": f"s{at}"}, "value": json.dumps(case.record)} for at, case in enumerate(CASES)]
+    results = settle(values, {"fields": {"seller": "owner.name"}})
+    for at, case in enumerate(CASES):
+        own = [each for each in results.settlements if each["seller"] == f"s{at}"]
+        check(case, own, [each for each in results.rejected if each["index"] == at])
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import polars as pl
 
 from stream_app.engine.rejections import quoted
+from stream_app.logs.headers import listed
 from stream_app.logs.scratch import Scratch
 from stream_app.logs.source import LogFile
 from stream_app.logs.tables import AMOUNT_FIELDS, Table
@@ -19,6 +20,7 @@ from stream_app.wire.input.times import DATE_ORDERS, read_day
 
 SERIALS = (36_526, 73_050)  # spreadsheets count days; these are the years 2000 to 2099
 _DAY_OR_MONTH_FIRST = r"^([A-Za-z,\s]*[0-9]{1,2}[-/ ][0-9]{1,2}[-/ ][0-9]{2,4})"
+BID_COLUMNS = {"bids", "price", "top_bid", "cleared_buyer"}
 _FEW = 10
 
 
@@ -64,7 +66,7 @@ def surveyed(file: LogFile, table: Table, scratch: Scratch) -> tuple[Notation, I
     decimal = _Ambiguity("--decimal", ("point", "comma"), _amounts_in)
     date_order = _Ambiguity("--date-order", ("dmy", "mdy"), _days_in)
     has_winners = plain(table.headers.get("buyer", "")) == "winner" and "buyer" not in options.chosen
-    serials, has_impressions, winners, kept = 0, True, set[str](), []
+    serials, has_impressions, says_any, winners, kept = 0, True, False, set[str](), []
     for frame in table.frames:
         frame = frame.with_columns(pl.col(list(table.headers)).str.strip_chars().replace("", None))
         frame = frame.with_columns(pl.col(amounts).replace(NULLS, None))
@@ -80,8 +82,13 @@ def surveyed(file: LogFile, table: Table, scratch: Scratch) -> tuple[Notation, I
         if has_winners:
             winners.update(whole["buyer"].drop_nulls().unique().head(_FEW))
         has_impressions &= not whole.select((says_impression(table.headers) & has_bids(table.headers)).any()).item()
+        says_any |= whole.select(says_impression(table.headers).any()).item()
         if frame.height:
             kept.append(scratch.append_frame(frame))
+    if kept and not says_any and BID_COLUMNS.isdisjoint(table.headers):
+        raise file.error(
+            f"no column for buyer, price (name one with --column buyer=HEADER); {listed(file.sample.headers)}"
+        )
     if winners and all(map(is_flag, winners)):
         flags = f"the column {table.headers['buyer']!r} holds flags, such as {min(winners)!r}, and not buyers"
         raise file.error(f"{flags}; name theirs with --column buyer=HEADER")
@@ -92,14 +99,16 @@ def surveyed(file: LogFile, table: Table, scratch: Scratch) -> tuple[Notation, I
 
 
 def says_impression(headers: Mapping[str, str]) -> pl.Expr:
-    types = (pl.col(field).eq_missing("impression") for field, header in headers.items() if plain(header) == "type")
+    types = (
+        pl.col(field).str.to_lowercase().eq_missing("impression")
+        for field, header in headers.items()
+        if plain(header) == "type"
+    )
     return pl.any_horizontal(False, *types)
 
 
 def has_bids(headers: Mapping[str, str]) -> pl.Expr:
-    return pl.any_horizontal(
-        False, *(pl.col(name).is_not_null() for name in headers.keys() & {"bids", "price", "top_bid"})
-    )
+    return pl.any_horizontal(False, *(pl.col(name).is_not_null() for name in BID_COLUMNS & {*headers}))
 
 
 def _amounts_in(cell: str) -> dict[str, str]:

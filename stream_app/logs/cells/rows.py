@@ -16,7 +16,7 @@ import polars as pl
 from stream_app.engine.field_paths import FIELDS
 from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.logs.cells.grouping import ROW_COLUMNS, as_fault, as_member, fault, joined, missing
-from stream_app.logs.cells.notation import SERIALS, Notation, says_impression
+from stream_app.logs.cells.notation import BID_COLUMNS, SERIALS, Notation, says_impression
 from stream_app.logs.headers import EXTRA, FILLED_IN, OF_AN_AUCTION
 from stream_app.logs.source import LogFile
 from stream_app.logs.tables import AMOUNT_FIELDS
@@ -32,7 +32,6 @@ from stream_app.wire.input.records.terms import one_currency, pricing_in
 
 # A row's other cells as members of JSON objects: of its bid, of its auction, and of whichever of those it stands for.
 EXTRA_SCHEMA = dict.fromkeys(("of_bid", "of_auction", "of_either", "of_deal", "outcome"), pl.String)
-_OPTIONAL = {*FIELDS, "offer", "cleared_buyer", "cleared_price"}
 _CLOCK = r"^(2[0-9]{3}-[0-9]{2}-[0-9]{2}T[0-9]{2}:[0-9]{2}:[0-5][0-9](?:\.[0-9]{1,9})?)"
 _IPINYOU_TIME = r"^(20[0-9]{2})([0-9]{2})([0-9]{2})([0-9]{2})([0-9]{2})([0-9]{2})([0-9]{3})$"
 _SERIAL_ZERO = datetime(1899, 12, 30)
@@ -43,7 +42,7 @@ _APART = "\0"
 def read_rows(cells: pl.DataFrame, headers: Mapping[str, str], notation: Notation, file: LogFile) -> pl.DataFrame:
     """Gives `ROW_COLUMNS`. `bids` is the row's part of a JSON list. Without a column of times, every time is 0."""
     cells = _with_extras(cells, headers).with_columns(
-        pl.lit(None, pl.String).alias(name) for name in _OPTIONAL - {*headers}
+        pl.lit(None, pl.String).alias(name) for name in {*FIELDS} - {*headers}
     )
     cells = cells.with_columns(_times(cells["ts"], headers.get("ts"), notation, file))
     for field in AMOUNT_FIELDS:
@@ -79,7 +78,7 @@ def read_rows(cells: pl.DataFrame, headers: Mapping[str, str], notation: Notatio
             "id is '" + pl.col("id") + "', a mask that tells no auctions apart",
         ),
         missing("seller"),
-        missing("bids", pl.col("is_impression") | bool(headers.keys() & {"bids", "price", "top_bid", "cleared_buyer"})),
+        missing("bids", pl.col("is_impression") | bool(BID_COLUMNS & {*headers})),
         *(pl.col(f"{field}_fault") for field in ("ts", "cost", "reserve", "top_bid", "second_bid", "bids")),
         missing("top_bid", pl.col("second_bid_value").fill_null(0) == 0),
         *(pl.col(f"{field}_fault") for field in ("pricing", "currency")),
@@ -108,7 +107,7 @@ def _read_cells(
             return cell, None, None, as_fault(rejection)
 
     plain = cells.clear(len(cells)) if plain is None else plain
-    schema = {"cell": pl.String, "value": plain.dtype, "note": pl.String, "fault": pl.String}
+    schema = pl.Schema({"cell": pl.String(), "value": plain.dtype, "note": pl.String(), "fault": pl.String()})
     known = pl.DataFrame(list(map(attempt, cells.filter(plain.is_null()).drop_nulls().unique())), schema, orient="row")
     found = cells.to_frame("cell").join(known, "cell", "left", maintain_order="left")
     return found.select(pl.coalesce("value", plain), "note", "fault").rename(lambda name: f"{cells.name}_{name}")

@@ -11,6 +11,7 @@ import polars as pl
 
 from stream_app.engine.field_paths import TOP_TWO_FIELDS
 from stream_app.engine.rejections import Rejection
+from stream_app.logs.cells.notation import SERIALS
 from stream_app.logs.cells.rows import EXTRA_SCHEMA, extras
 from stream_app.logs.headers import NO_COST, OF_A_BID, OF_AN_AUCTION, listed
 from stream_app.logs.readers.json_records import JsonRecords
@@ -127,13 +128,19 @@ def table_fields(file: LogFile, records: list[Sampled]) -> list[str] | None:
     return None
 
 
+def _is_clear_time(value: object) -> bool:
+    if isinstance(value, str):
+        return bool(_CLEAR_TIME.match(value))
+    return not (isinstance(value, int | float) and SERIALS[0] <= value <= SERIALS[1])
+
+
 def _needs_the_file(record: Sampled, is_told: bool) -> bool:
     """Whether it has a date or an amount that the rest of the file may have to explain, as it does in a CSV."""
     if _has_own_names(record) and not is_told:
         return False
     texts = (found.value for field, found in record.fields.items() if field in AMOUNT_FIELDS and field not in _STATED)
     ts = record.fields.get("ts")
-    is_odd_time = ts is not None and isinstance(ts.value, str | int | float) and not _CLEAR_TIME.match(str(ts.value))
+    is_odd_time = ts is not None and not _is_clear_time(ts.value)
     return is_odd_time or any(isinstance(text, str) and (is_told or as_micros(text) is None) for text in texts)
 
 
@@ -223,6 +230,9 @@ def _as_text(file: LogFile, found: Found, field: str) -> str | None:
     value = found.value
     if value == "" or field in ("segment", "arm", "slot"):
         return label_of(value) or None
+    if field == "ts" and type(value) is int and _is_clear_time(value):  # its own key may tell its unit
+        with suppress(Rejection):
+            return str(found.time(file.zone))
     if field == "pricing":
         return pricing_in({field: found}, file.warn)
     if field in AMOUNT_FIELDS and (not isinstance(value, str) or found.name.per_unit > 1 or found.name.currency):

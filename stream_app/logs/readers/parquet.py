@@ -21,6 +21,7 @@ from stream_app.logs.tables import (
     may_hold_records,
     unmistakable,
 )
+from stream_app.wire.input.records.signals import is_signal_key
 
 
 def read_parquet(file: LogFile, content: IO[bytes]) -> Table:
@@ -28,6 +29,7 @@ def read_parquet(file: LogFile, content: IO[bytes]) -> Table:
         parquet = pq.ParquetFile(content, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True)
     names = _with_leaves(parquet.schema_arrow.empty_table(), keeps_structs=False).column_names
     structs = [name for name in parquet.schema_arrow.names if name not in names]
+    names += filter(is_signal_key, structs)  # a wrapped flag
     if any(map(may_hold_records, structs)) and not is_usable(names, file.options):
         names = parquet.schema_arrow.names
     headers = headers_by_field(names, locate_columns(file, names))

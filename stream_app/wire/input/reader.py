@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from datetime import datetime
 from itertools import islice
-from typing import Literal
 
 import msgspec
 
@@ -75,8 +74,8 @@ class Reader:
             return [auction] if auction.ts else None
         return None
 
-    def read_as(self, kind: Literal["openrtb", "prebid"], value: bytes | None, received: int) -> Reading:
-        """For a source that declares its format. A record of any other kind is rejected, an order too."""
+    def read_as(self, kind: str, value: bytes | None, received: int) -> Reading:
+        """For a source whose format is "openrtb" or "prebid". A record of any other kind is rejected, an order too."""
         reading = self.read(value, received, declared=kind)
         return reading if isinstance(reading, Reading) else Reading(self.context, received, [reading])
 

@@ -194,6 +194,7 @@ def _read_auction(
     auction, currencies = Auction(id, exchange.seller, exchange.ts, [], pricing=exchange.pricing), Currencies()
     floor = amount_in(named(impression), "cost", currencies) or 0.0
     floor_currency = one_currency(currencies) or read_currency(impression.get("bidfloorcur") or None, "bidfloorcur")
+    currencies.clear()  # the floor's is compared with the bids' below
     is_ours = _note_our_terms(auction, floor, exchange, impression, currencies, reading)
     if winner and (top := winner.entry.contender) and not auction.cleared:
         _settle_as_stated(

@@ -120,13 +120,14 @@ def _seller_in(layers: Sequence[Document], chosen: Fields, reading: Reading) -> 
     ids = {publisher_in(folded(each.get("ortb2")), "bidderRequests.ortb2.", reading) or "" for each in requests} - {""}
     domains = [(path, name) for path in _DOMAINS for each in requests if (name := label_of(at_path(each, path)))]
     # A bidder's request may have its own account number instead, and Prebid.js shuffles the requests.
-    if len(ids) > 1 and len(own := ids & {name for _, name in domains}) != 1:
+    likely = ids & {name for _, name in domains} if len(ids) > 1 else ids
+    if ids and len(likely) != 1:
         names = " and ".join(map(quoted, sorted(ids)[:2]))
         raise Rejection(
             Reason.INVALID_FIELD, f"the bidder requests name the publishers {names}; add seller to the event"
         )
     if ids:
-        return min(own if len(ids) > 1 else ids)
+        return likely.pop()
     for path, name in domains:
         reading.trace([("seller", f"bidderRequests.{path}")])
         return name
@@ -185,8 +186,10 @@ def _fill_in(
         data = folded(bids[id(each)].get("floordata"))
         in_one_currency(each, data.get("floorcurrency"), data.get("cpmafteradjustments"), bool(ours))
     floor = (top.deal.floor if top.deal else top.floor) if top else None
+    if top and bids[id(top)].get("auctionid") not in (None, auction_id):  # from the cache, with another auction's floor
+        top = floor = None
     # What the page says of an empty slot may be adjusted for a bidder, and the contract tells the holdout's exactly.
-    if floor is None and not (ours and ours.arm == ARMS[HOLDOUT] and not top):
+    if floor is None and not (ours and ours.arm == ARMS[HOLDOUT] and not winner):
         floor = amount_in(named({"floorValue": slot.first("floorData.floorValue")}), "cost", currencies)
     if ours:
         # Prebid.js says nothing of a floor of 0. Of a slot with no bids it does not tell the floor at all.
@@ -202,8 +205,9 @@ def _fill_in(
         )
     else:  # the seller's own page let the winner through, so its cost is no higher
         auction.cost = min(floor, winner.price) if floor and winner else floor
+        auction.reserve = floor if too_low and not winner else None
     reading.trace((_FROM_OUR_FLOORS if ours else {"cost": "floorData.floorValue"}).items())
-    auction.cleared = winner and Bid(winner.buyer, winner.price)
+    auction.cleared = Bid(winner.buyer, winner.price) if winner else None
     stated_terms(auction, mapped([*slot.requests[:1], *layers], reading.context.paths), currencies, reading)
     standing = accepted if winner else []
     for each in too_low:
@@ -242,6 +246,10 @@ def _only_too_low(contenders: list[Contender], bids: dict[int, Document], readin
     """Of the rejected bids, those that gave no reason do not count either."""
     too_low = []
     for contender in contenders:
+        # Prebid.js rejects a bid before it adjusts its `cpm`.
+        adjusted = folded(bids[id(contender)].get("floordata")).get("cpmafteradjustments")
+        if isinstance(adjusted, float | int) and adjusted >= 0 and len({code for _, code in contender.currencies}) < 2:
+            contender.price = min(contender.price, adjusted)
         if "floor" in words_in(bids[id(contender)].get("rejectionreason")) or contender.price < (contender.floor or 0):
             too_low.append(contender)
         else:

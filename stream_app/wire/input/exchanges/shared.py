@@ -82,7 +82,7 @@ def stated_terms(auction: Auction, stated: Fields, currencies: Currencies, readi
     for name in ("segment", "arm"):
         if name in stated:
             setattr(auction, name, label_of(stated[name].value) or None)
-    stated_outcome(auction, stated, currencies)
+    stated_outcome(auction, stated, currencies, reading.note)
     if "currency" in stated:
         currencies.append(currency_in(stated["currency"]))
     auction.pricing = pricing_in(stated, reading.note) or auction.pricing

@@ -74,7 +74,7 @@ def read_entry(item: object, path: str, reading: Reading, per_unit: int = 1, buy
             reading.trace((f"bid {name}", fields[name].key.removeprefix(path)) for name in heeded)
         if signal := _signal_against(bid, fields, path, reading):
             return Entry(fields, signal=signal)
-        return Entry(fields, _read_contender(fields, path, per_unit, buyer))
+        return Entry(fields, _read_contender(fields, path, per_unit, buyer, reading))
     except Rejection as fault:
         return Entry(fields, fault=fault.with_traceback(None))
 
@@ -86,10 +86,10 @@ def require_a_sale(entries: Sequence[Entry], is_cleared: bool = False) -> None:
     for signal, key, value in signals:
         if signal is Signal.UNDONE or is_withdrawn:
             raise no_sale(key, value)
-    if not is_cleared and not any(entry.contender for entry in entries):
-        for entry in entries:
-            if entry.fault:
-                raise entry.fault
+    has_sale = is_cleared or any(entry.contender for entry in entries)
+    for fault in (entry.fault for entry in entries if entry.fault):
+        if not has_sale or fault.reason is Reason.UNSUPPORTED:  # a bid that is not understood may be the winner
+            raise fault
 
 
 def counting(entries: Sequence[Entry], auction_id: str, reading: Reading) -> list[Contender]:
@@ -149,8 +149,8 @@ def _signal_against(bid: Document, fields: Fields, path: str, reading: Reading) 
     return None
 
 
-def _read_contender(fields: Fields, path: str, per_unit: int, buyer: str) -> Contender:
-    currencies, per_unit = Currencies(), unit_of(fields) or per_unit
+def _read_contender(fields: Fields, path: str, per_unit: int, buyer: str, reading: Reading) -> Contender:
+    currencies, per_unit = Currencies(), unit_of(fields, reading.note) or per_unit
     buyer, full_name = (buyer, None) if buyer else _buyer_in(fields, path)
     if "price" not in fields:
         raise Rejection(Reason.MISSING_FIELD, f"{path}price is missing")

@@ -22,7 +22,7 @@ from stream_app.wire.input.records.lookup import (
 )
 from stream_app.wire.input.records.names import LAST_RESORT, RARE, Name, meaning, plain, unread_field
 from stream_app.wire.input.records.other_keys import NEWER_KEYS, PLAIN_KEYS
-from stream_app.wire.input.records.reading import LeftOut, ReadContext, Reading, Slot
+from stream_app.wire.input.records.reading import AdSlot, LeftOut, ReadContext, Reading
 from stream_app.wire.input.records.signals import NO_SALE, no_sale, signal_of
 from stream_app.wire.input.records.terms import (
     Contender,
@@ -93,7 +93,7 @@ def read_impression(layers: Sequence[Document], reading: Reading) -> list[Impres
         raise Rejection(Reason.MISSING_FIELD, f"the impression's {_what_is_missing(field, fields, reading.context)}")
     id, seller = fields["id"].text(), fields["seller"].text()
     if slot := _slot_in(fields, layers[0], reading.context):
-        reading.slots[f"{id}:{slot.text()}"] = Slot(seller, id, slot.text())
+        reading.slots[f"{id}:{slot.text()}"] = AdSlot(seller, id, slot.text())
         id = read_text(f"{id}:{slot.text()}", "id with its slot")
     is_untimed = layers[0].get("revshare_untimed") is True
     return [Impression(id, seller, fields["ts"].time(reading.context.zone), revshare_untimed=is_untimed)]
@@ -108,8 +108,8 @@ def read_flat(layers: Sequence[Document], reading: Reading) -> list[Auction]:
             raise Rejection(Reason.MISSING_FIELD, _what_is_missing(field, fields, reading.context))
     id, seller, own_slot = fields["id"].text(), fields["seller"].text(), _slot_in(fields, layers[0], reading.context)
     if slot := own_slot.text() if own_slot else "":
-        reading.slots[f"{id}:{slot}"] = Slot(seller, id, slot)
-    ts, per_unit = fields["ts"].time(reading.context.zone), unit_of(fields) or 1
+        reading.slots[f"{id}:{slot}"] = AdSlot(seller, id, slot)
+    ts, per_unit = fields["ts"].time(reading.context.zone), unit_of(fields, reading.note) or 1
     slots = _contenders_by_slot(fields, id, per_unit, reading) if "bids" in fields else {"": _top_two(fields, per_unit)}
     if len(slots) > 1 and (cleared_in(fields) or ("offer" in fields and fields["offer"].is_amount())):
         raise Rejection(Reason.UNSUPPORTED, "the bids are for several slots, so cleared and offer fit no one of them")
@@ -122,12 +122,7 @@ def read_flat(layers: Sequence[Document], reading: Reading) -> list[Auction]:
             auction.id, auction.revshare_same_as = read_text(f"{id}:{name or slot}", "id with its slot"), id
         _fill_in(auction, fields, contenders, per_unit, reading)
         auctions.append(auction)
-    for key, value in layers[0].items():
-        name = unread_field(key) if type(value) in (bool, int, float) else None
-        if name and getattr(auction, name) is None and name not in reading.context.paths:
-            reading.note(f"{shown(key)} is not read, though it may state the {name}")
-    if auction.currency in WITHOUT_CENTS and re.search(r"(\b|_)cents?\b|Cents?\b", str(layers[0])):
-        reading.note(CENTS_NOTE.format(auction.currency))
+    _warn_of_doubtful_keys(layers[0], auction, reading)
     if reading.sources is not None:
         heeded = {"slot": own_slot, "pricing": auction.pricing and fields.get("pricing"), "unit": None}
         heeded |= {name: None for name in ("offer", "cleared") if getattr(auction, name) is None}
@@ -136,6 +131,15 @@ def read_flat(layers: Sequence[Document], reading: Reading) -> list[Auction]:
         )
         reading.trace((name, found) for name, found in (fields | heeded).items() if found)
     return auctions
+
+
+def _warn_of_doubtful_keys(record: Document, auction: Auction, reading: Reading) -> None:
+    for key, value in record.items():
+        name = unread_field(key) if type(value) in (bool, int, float) else None
+        if name and getattr(auction, name) is None and name not in reading.context.paths:
+            reading.note(f"{shown(key)} is not read, though it may state the {name}")
+    if auction.currency in WITHOUT_CENTS and re.search(r"(\b|_)cents?\b|Cents?\b", str(record)):
+        reading.note(CENTS_NOTE.format(auction.currency))
 
 
 def _fill_in(auction: Auction, fields: Fields, contenders: list[Contender], per_unit: int, reading: Reading) -> None:
@@ -150,7 +154,7 @@ def _fill_in(auction: Auction, fields: Fields, contenders: list[Contender], per_
     auction.segment, auction.arm = (
         label_of(fields[name].value) or None if name in fields else None for name in ("segment", "arm")
     )
-    stated_outcome(auction, fields, currencies, per_unit)
+    stated_outcome(auction, fields, currencies, reading.note, per_unit)
     auction.currency = one_currency([*currencies, *(each for contender in contenders for each in contender.currencies)])
     if (top := clear(auction, contenders, reading)) and top.floor is not None and cost is None:
         auction.cost = top.floor

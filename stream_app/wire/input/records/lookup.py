@@ -181,7 +181,9 @@ def _after_steps(holder: object, steps: Sequence[str]) -> object:
     for count in range(1, len(steps) + 1):
         key = ".".join(steps[:count])
         inner = inside.get(key, folded(inside).get(plain(key))) if isinstance(inside, dict) else None
-        if inner is None and (TYPE_TAG.fullmatch(key) or (key in (*HELD, "seconds") and not isinstance(inside, dict))):
+        if inner is None and (
+            TYPE_TAG.fullmatch(key) or (key in (*HELD, "seconds") and (steps[count:] or not isinstance(inside, dict)))
+        ):
             inner = holder  # the path goes through a wrapper, which is open by now
         if inner is not None and (value := _after_steps(inner, steps[count:])) is not None:
             return value

@@ -41,6 +41,7 @@ _NAMES = {
     "second_price": ("", "issecondprice issecondpriced secondpriceauction", ""),
     "currency": ("cur currencycode", "curr ccy", ""),
     "unit": ("", "priceunit priceunits amountunit moneyunit currencyunit", ""),
+    "scale": ("", "", "scale exponent decimals precision"),
     "multiplier": ("", "qtymultiplier impmultiplier impressionmultiplier", ""),
     "segment": ("", "", ""),
     "arm": ("", "", ""),
@@ -69,7 +70,7 @@ _SCALE_KEY = re.compile(r"(?:price|bid|cpm|cost|floor|amount|money|currency|asse
 _TIME_ENDING = re.compile(r"(?:utc|iso|epoch|unix)?(?:s|secs?|seconds|ms|millis|us|micros|ns|nanos)?")
 _SIGN_CODES = str.maketrans({"€": "eur", "£": "gbp", "₹": "inr"})
 _NOISE = re.compile(r"[(\[]\s*(utc|cpm|\$)\s*[)\]]|[\W_]")
-_NOT_BY_OWN_NAME = {"multiplier", "status"}  # the one is more often a bidder's, and the other is among the signals
+_NOT_BY_OWN_NAME = {"multiplier", "scale", "status"}  # two often mean something else, and the last is a signal
 
 
 class Name(NamedTuple):

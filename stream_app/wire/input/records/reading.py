@@ -47,7 +47,7 @@ class ReadContext:
         }
 
 
-class Slot(NamedTuple):
+class AdSlot(NamedTuple):
     seller: str
     id: str  # the auction's
     slot: str
@@ -60,7 +60,9 @@ class Reading:
     parts: list[Event | Order | Rejection] = field(default_factory=list)
     left_out: list[tuple[LeftOut, str]] = field(default_factory=list)  # with what was wrong with each bid
     notes: list[str] = field(default_factory=list)  # choices that the record's owner should know of
-    slots: dict[str, Slot] = field(default_factory=dict)  # by id, those that have a record each, even if it is rejected
+    slots: dict[str, AdSlot] = field(
+        default_factory=dict
+    )  # by id, those that have a record each, even if it is rejected
     is_untimed: bool = False  # the record being read has no time of its own
     order: Document | None = None  # as it would stand alone
     sources: dict[str, str] | None = None  # where each field was found, if anyone asks

@@ -6,6 +6,7 @@ Producers use the same keys for ends of their own, so a value is heeded only whe
 import functools
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from enum import Enum, auto
 from itertools import chain
 
@@ -13,6 +14,7 @@ from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.support.memo import memoized
 from stream_app.wire.input.auction import Pricing
 from stream_app.wire.input.fields import Document, shown
+from stream_app.wire.input.records.lookup import unquoted
 from stream_app.wire.input.records.names import plain, words_in
 
 
@@ -98,6 +100,9 @@ def is_signal_key(key: str) -> bool:
 
 def signal_of(key: str, value: object) -> Signal | None:
     kind, signal = _KIND_OF[plain(key)]
+    if isinstance(value, str) and value.startswith("{"):  # in a table's cell
+        with suppress(Rejection):
+            value = unquoted(value, key)
     while isinstance(value, dict) and len(value) == 1:  # a wrapper that we do not know must not hide a flag
         (value,) = value.values()
     if kind in ("flag", "denial"):

@@ -12,7 +12,7 @@ from stream_app.wire.input.amounts import SIGNS
 from stream_app.wire.input.auction import Auction, Bid, Pricing
 from stream_app.wire.input.fields import read_currency, read_price, read_text
 from stream_app.wire.input.records.lookup import NULLS, Fields, Found, folded, named, unquoted, unread_scale
-from stream_app.wire.input.records.names import OWN, UNITS, words_in
+from stream_app.wire.input.records.names import LAST_RESORT, OWN, UNITS, words_in
 from stream_app.wire.input.records.reading import LeftOut, Reading
 from stream_app.wire.input.records.signals import (
     DIGITS_NOTE,
@@ -86,14 +86,18 @@ def currency_in(found: Found) -> tuple[str, str]:
     return found.key, str(found.value if is_sign else read_currency(found.value, found.key))
 
 
-def unit_of(fields: Fields) -> int | None:
+def unit_of(fields: Fields, note: Callable[[str], None]) -> int | None:
     """Any other `unit` is some producer's own."""
-    if "scale" in fields and fields["scale"].value not in (0, "0"):
-        raise unread_scale(fields["scale"].key, fields["scale"].value)
+    if (scale := fields.get("scale")) and scale.value not in (0, "0"):
+        if scale.name.rank < LAST_RESORT:
+            raise unread_scale(scale.key, scale.value)
+        note(f"{scale.key.rpartition('.')[2]} is not applied to the amounts beside it")  # it may be a picture's
     return UNITS.get(words_in(fields["unit"].value).rpartition(" ")[2]) if "unit" in fields else None
 
 
-def stated_outcome(auction: Auction, fields: Fields, currencies: Currencies, per_unit: int = 1) -> None:
+def stated_outcome(
+    auction: Auction, fields: Fields, currencies: Currencies, note: Callable[[str], None], per_unit: int = 1
+) -> None:
     """`cleared`, `offer` and `unit`. A value of any other shape under those names is some producer's own."""
     if (found := fields.get("offer")) and found.is_amount():
         auction.offer = amount_in(fields, "offer", currencies, per_unit)
@@ -104,7 +108,7 @@ def stated_outcome(auction: Auction, fields: Fields, currencies: Currencies, per
         for field in {"buyer", "price"} - outcome.keys():
             raise Rejection(Reason.MISSING_FIELD, f"{within}{field} is missing")
         currencies += [currency_in(outcome["currency"])] if "currency" in outcome else []
-        price = amount_in(outcome, "price", currencies, unit_of(outcome) or per_unit)
+        price = amount_in(outcome, "price", currencies, unit_of(outcome, note) or per_unit)
         auction.cleared = Bid(outcome["buyer"].text(), price or 0.0)
 
 

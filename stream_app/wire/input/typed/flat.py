@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from datetime import tzinfo
+from functools import partial
 from operator import attrgetter
 from typing import Annotated, Any
 
@@ -18,7 +19,17 @@ from stream_app.wire.input.records.lookup import Found, mapped_name, steps_of
 from stream_app.wire.input.records.names import LAST_RESORT, OWN, meaning, plain, unit_in, unread_field
 from stream_app.wire.input.records.reading import ReadContext
 from stream_app.wire.input.records.signals import Signal, is_signal_key
-from stream_app.wire.input.typed.shapes import IDLE, LearningDecoder, Member, Name, Shape, idle_signal, many, one
+from stream_app.wire.input.typed.shapes import (
+    IDLE,
+    LearningDecoder,
+    Member,
+    Name,
+    Shape,
+    idle_signal,
+    list_of,
+    many,
+    one,
+)
 
 _TEXT = Name | Annotated[int, Meta(ge=0, lt=2**62)]
 _OF_RECORD = {"id": _TEXT, "seller": _TEXT, "ts": int | float | str, "bids": None}
@@ -58,19 +69,14 @@ class _Holder:
         for head in {steps[0] for steps in routes.values()}:
             rests = {field: steps[1:] for field, steps in routes.items() if steps[0] == head}
             is_list = all(rest[1:] and rest[0].isdecimal() for rest in rests.values())
-            if not all(rests.values()):
-                members[head] = (
-                    self._leaf(*rests, _attribute(head), self._paths[min(rests)]) if len(rests) == 1 else None
-                )
-            else:
+            if all(rests.values()):
                 inner = self._members({field: rest[is_list:] for field, rest in rests.items()})
-                shape = Shape(
-                    map(_attribute, inner),
-                    lambda key, inner=inner: inner.get(key, None if plain(key) in map(plain, inner) else IDLE),
-                )  # type: ignore[misc]
-                members[head] = (
-                    None if any(map(str.isdecimal, inner)) else (many if is_list else one)(_attribute(head), shape)
-                )
+                shape = Shape(map(_attribute, inner), partial(_on_the_way, inner))
+                is_usual = not any(map(str.isdecimal, inner))
+                members[head] = (many if is_list else one)(_attribute(head), shape) if is_usual else None
+            else:
+                field, *others = rests
+                members[head] = None if others else self._leaf(field, _attribute(head), self._paths[field])
         return members
 
     def _leaf(self, field: str, attribute: str, key: str) -> Member | None:
@@ -78,7 +84,7 @@ class _Holder:
         if self._bid and field == "bids":
             may_be_null = key == "bids" or field in self._steps
             return Member(
-                attribute, lambda struct: list[struct] | None if may_be_null else list[struct], self._bid.shape
+                attribute, lambda struct: list_of(struct) | None if may_be_null else list_of(struct), self._bid.shape
             )
         scaled = Annotated[int, Meta(ge=0, le=min(MAX_AMOUNT * per_unit, 2**53))]
         return None if currency else Member(attribute, self._kinds[field] if per_unit == 1 else scaled)
@@ -154,6 +160,11 @@ class TypedFlat(LearningDecoder):
 
     def _per_unit(self, holder: _Holder, field: str) -> int:
         return self._units.get(field) or self._units.setdefault(field, unit_in(holder.key_of(field))[0])
+
+
+def _on_the_way(members: Mapping[str, Member | None], key: str) -> Member | None:
+    """In an object that a path goes through. Another spelling of a step would be found by the forgiving reader."""
+    return members.get(key, None if plain(key) in map(plain, members) else IDLE)
 
 
 def _attribute(step: str) -> Any:

@@ -1,6 +1,5 @@
 """An OpenRTB request with its responses, where each bid counts and no deal, format or length has terms of its own."""
 
-from collections.abc import Callable
 from datetime import tzinfo
 from typing import Any, Literal
 
@@ -19,7 +18,17 @@ from stream_app.wire.input.limits import MAX_BIDS, MAX_IMPRESSIONS, MAX_TEXT_LEN
 from stream_app.wire.input.records.lookup import Found, mapped_name
 from stream_app.wire.input.records.names import meaning, plain
 from stream_app.wire.input.records.signals import Signal, is_signal_key
-from stream_app.wire.input.typed.shapes import IDLE, LearningDecoder, Member, Shape, idle_if, idle_signal, many, one
+from stream_app.wire.input.typed.shapes import (
+    IDLE,
+    LearningDecoder,
+    Member,
+    Shape,
+    idle_if,
+    idle_signal,
+    list_of,
+    many,
+    one,
+)
 
 _PRICINGS: dict[object, Pricing] = {1: "first", 2: "second"}
 _HOLDS_NO_BIDS = idle_if(lambda value: "seat" not in str(value).lower())
@@ -50,7 +59,6 @@ def _ext(unusual: str, fields: str = "") -> dict[str, Member]:
 
 def _record() -> Shape:
     publisher = _shape(_read(id=Text))
-    place = lambda name: one(name, _shape({"publisher": one("publisher", publisher)}))  # noqa: E731
     floors = "cost cost_currency"
     media = {kind: one("", _shape(_ext("", floors), "durfloors mincpmpersec poddur maxseq")) for kind in MEDIA}
     market = {"pmp": one("", _shape({"privateauction": _OFF}))}
@@ -58,16 +66,17 @@ def _record() -> Shape:
     impression = _shape(terms | media | market | _ext("qty"), "qty", floors)
     lists = _read(**dict.fromkeys(("cur", *dict(BARS)), list[str] | None))
     own = _read(id=Text, at=Literal[1, 2] | None) | {"imp": many("imp", impression), "test": _OFF}
-    places = {name: place(name) for name in ("site", "app", "dooh")}
+    places = {name: one(name, _shape({"publisher": one("publisher", publisher)})) for name in ("site", "app", "dooh")}
     request = _shape(own | lists | places | _ext("prebid", "ts"), "bseat wseat acat auctiontype", "ts")
     priced = _read(impid=Text, price=Price, **dict.fromkeys(dict(BARS).values(), Any)) | _ext("prebid")
     bid = _shape(priced | {"id": IDLE, "dealid": Member("", Literal[""] | None)}, "dur attr", "*")
     seat = _shape(_read(seat=Text) | {"bid": many("bid", bid), "group": _OFF}, "", "buyer")
     answer = _read(id=Text | None, cur=Currency | None) | {"seatbid": many("seatbid", seat), "bidid": _HOLDS_NO_BIDS}
     response = _shape(answer | _ext("prebid"), " ".join(("imp", *RESPONSE_KEYS)), "buyer", _HOLDS_NO_BIDS)
-    one_or_many: Callable[[Any], Any] = lambda struct: list[struct | None] | struct | None  # noqa: E731
     parts = dict.fromkeys(REQUEST_KEYS, one("request", request))
-    parts |= dict.fromkeys(RESPONSE_KEYS, Member("responses", one_or_many, response))
+    parts |= dict.fromkeys(
+        RESPONSE_KEYS, Member("responses", lambda struct: list_of(struct | None) | struct | None, response)
+    )
     return _shape(parts | {"any ts": Member("ts", int | float | str)}, "imp seatbid args", "*", _HOLDS_NO_BIDS)
 
 

@@ -7,6 +7,7 @@ and what has been learned changes only the speed.
 import re
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from types import GenericAlias
 from typing import Annotated, Any, NamedTuple
 
 import msgspec
@@ -34,12 +35,16 @@ class Member(NamedTuple):
 IDLE = Member()
 
 
+def list_of(kind: Any) -> Any:
+    return GenericAlias(list, kind)
+
+
 def one(attribute: str, shape: "Shape") -> Member:
     return Member(attribute, lambda struct: struct | None, shape)
 
 
 def many(attribute: str, shape: "Shape") -> Member:
-    return Member(attribute, lambda struct: list[struct], shape)
+    return Member(attribute, list_of, shape)
 
 
 def idle_if(holds: Callable[[object], bool]) -> Member:
@@ -62,9 +67,9 @@ class Shape:
         self._members: dict[str, Member] = {}
         self.keys: dict[str, str] = {}  # by attribute; the first spelling that was seen keeps it
 
-    def new_keys(self, value: object) -> Iterator[tuple["Shape", str, Member | None]]:
+    def new_keys(self, value: Any) -> Iterator[tuple["Shape", str, Member | None]]:
         for each in value if isinstance(value, list) else [value]:
-            for key in each if isinstance(each, dict) else ():
+            for key, inside in each.items() if isinstance(each, dict) else ():
                 if (member := self._members.get(key)) is None:
                     is_odd = (
                         _NEVER_IDLE.fullmatch(plain(key)) or TYPE_TAG.fullmatch(key) or re.search(r'[^ -~]|["\\.]', key)
@@ -72,7 +77,7 @@ class Shape:
                     member = None if is_odd else self._member_of(key)
                     yield self, key, None if member and member.attribute in self.keys else member
                 if member and member.inner:
-                    yield from member.inner.new_keys(each[key])
+                    yield from member.inner.new_keys(inside)
 
     def add(self, key: str, member: Member) -> None:
         if not member.attribute or self.keys.setdefault(member.attribute, key) == key:
@@ -107,7 +112,7 @@ class LearningDecoder:
     def learn(self, document: object) -> None:
         """Unless it has a key that would keep it from being decoded anyway."""
         with self._lock:
-            found = {}
+            found: dict[tuple[Shape, str], Member] = {}
             for shape, key, member in self._shape.new_keys(document):
                 if member is None or len(found) >= self._room:
                     return
