@@ -45,8 +45,8 @@ class Page:
     def __init__(self, driver):
         self.driver = driver
 
-    def resize(self, width):
-        metrics = {"width": width, "height": 740, "deviceScaleFactor": 1, "mobile": False}
+    def resize(self, width, height=740):
+        metrics = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
         self.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
 
     async def open(self, address):

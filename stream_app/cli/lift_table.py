@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from stream_app.market.outcomes.measured import Measured
     from stream_app.market.performance import Performance, Totals
 
+_NEARLY_ALL = 0.9
+
 
 def totals_view(title: str, totals: "Totals | Window") -> RenderableType:
     parts: list[RenderableType] = [printable(title)]
@@ -37,8 +39,9 @@ def since_first_view(currency: str, totals: "Totals") -> RenderableType:
 
 
 def _has_shadows(totals: "Totals | Window") -> bool:
-    """Sellers that learn from outcomes have none."""
-    return totals.policies["naive"].match_rate is not None
+    """Sellers that learn from outcomes have none, and where nearly all auctions are measured they add nothing."""
+    measured = totals.measured.auctions + totals.measured.holdout_auctions if totals.measured else 0
+    return totals.policies["naive"].match_rate is not None and measured < _NEARLY_ALL * totals.auctions
 
 
 def _measured_table(measured: "Measured") -> Table:

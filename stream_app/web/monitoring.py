@@ -9,7 +9,7 @@ from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
 from stream_app.market.money import MICROS
-from stream_app.web.replies import Unavailable, json_reply
+from stream_app.web.replies import json_reply
 from stream_app.worker.worker import Worker
 
 
@@ -20,9 +20,10 @@ def monitoring_routes(worker: Worker) -> list[web.RouteDef]:
         return json_reply({"status": "alive"})
 
     async def ready(_: web.Request) -> web.Response:
+        sources = {"sources": statuses} if (statuses := worker.intake.status()) else {}
         if problems := worker.problems():
-            raise Unavailable("; ".join(problems))
-        return json_reply({"status": "ready"})
+            return json_reply({"error": "; ".join(problems), **sources}, 503, {"Retry-After": "1"})
+        return json_reply({"status": "ready", **sources})
 
     async def metrics(request: web.Request) -> web.Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))

@@ -1,6 +1,7 @@
 """The dashboard's figures in a real browser. Two workers with a token are shared by all the tests here."""
 
 import json
+import re
 import tomllib
 import uuid
 from decimal import Decimal
@@ -14,6 +15,8 @@ from selenium.webdriver.common.keys import Keys
 from stream_app import Engine
 from stream_app.kafka.topics import partition_of
 from stream_app.logs.synthetic import Market, lots
+from stream_app.operations.pausing import send_pause
+from tests.browser import PHONE
 from tests.markets import MONDAY, auction, contract, market, order, reversal
 from tests.web.asking import AWKWARD_NAMES, get
 from tests.worker.harness import Exchange, until
@@ -31,6 +34,7 @@ refunded = {{ policy = "refund", unit = "cpm", minimum_payout = 50 }}
 rich = {{ currency = "JPY" }}
 seller-1 = {{ policy = "adaptive", learning = "outcomes", holdout = 0.3, currency = "EUR" }}
 losing = {{ policy = "adaptive", learning = "outcomes", currency = "GBP", segment_costs = {{ "{SEGMENT}" = 4 }} }}
+bidding = {{ policy = "fixed", bill_on = "impression", unit = "cpm", currency = "SEK" }}
 first = {{ pricing = "first", currency = "CHF" }}
 """
 
@@ -50,6 +54,11 @@ def others():
     for n in range(400):  # half are held out, and the others never sell
         arm, prices = ("holdout", [2 + n % 3]) if n % 2 else ("lower", [])
         yield auction(n, *prices, seller="losing", ts=MONDAY + n * HOUR // 100, cost=1, reserve=1.25, arm=arm)
+    for n in range(6):  # of the four wins whose hour is over, three were shown
+        yield auction(n, 3000, 2000, seller="bidding", ts=MONDAY + 2 * HOUR * (n > 3))
+        yield from [{"type": "impression", "seller": "bidding", "id": str(n), "ts": MONDAY + 1}] * (n < 3)
+    yield from (auction(n, 200 - 190 * n, 100 - 95 * n, seller="monthly", ts=MONDAY + 24 * HOUR * n) for n in range(2))
+    yield auction("bad bid", 2, "abc", seller="usual", ts=MONDAY + 47 * HOUR)
     # Before its first model, refund pays the share alone: 8,000 of each 10,000, against a cost of 9,000.
     yield from (auction(n, 12_000, seller="refunded", cost=9_000, reserve=10_000) for n in range(3))
 
@@ -83,7 +92,10 @@ async def site(broker, tmp_path_factory):
         settled = await send([reversal(sale), order("adjustment", "j", "refunded", amount=-500), coming])
         settlements = [each for own in settled.values() for each in own]
         await until(is_added_up)
-        yield SimpleNamespace(address=address, ask=ask, settlements=settlements, lift=engine.lift("seller-1"))
+        lift = engine.lift("seller-1")
+        yield SimpleNamespace(
+            address=address, ask=ask, settlements=settlements, lift=lift, deployment=exchange.deployment
+        )
 
 
 def change(fraction):
@@ -112,7 +124,7 @@ async def test_it_leads_with_the_money_that_was_settled_and_marks_shadows_as_est
     assert [f"{(await page.table('#latest'))[row][1]} USD" for row in ("Revenue", "Payouts", "Fees")] == figures[:3]
     assert all(each.startswith("Estimate") for each in await page.texts("[data-needs=shadows] h2"))
     assert await page.texts("#policies .chosen th") == ["hybrid"]
-    assert "The bold row is the policy of the default contract" in await page.text("#policies")
+    assert "The bold row is the policy of the commonest contract" in await page.text("#policies")
     await page.assert_policies_have_their_colours()
     await page.assert_charts_have_titles_and_open_to_the_keyboard()
     assert await page.errors() == []
@@ -139,10 +151,75 @@ async def test_the_engines_warnings_are_shown_with_what_to_do(site, page):
     await page.choose("#currency", "GBP")
     await page.says("#cautions", "50.0% of the auctions are in the holdout, and the setting is 5.0%")
     await page.shows("#cautions a", "losing")
+    loss = r"−\d+\.\d% on 2026-01-05 \d\d:\d\d UTC"
+    assert re.search(rf"clearly below 0 for losing \({loss}\)", await page.text("#cautions"))
     await page.type("#cautions a", Keys.ENTER)
-    warnings = await page.says("#seller-cautions", "floors have fallen back")
+    warnings = await page.says("#seller-cautions", "fallen back")
+    assert re.search(f"The recent profit lift was {loss}", warnings)
     assert "see that every auction is sent" in warnings
     assert "Check that each quote is applied" in warnings
+
+
+async def test_the_terms_in_force_are_on_the_first_screen_of_a_laptop_and_a_phone(site, page):
+    for query, line, words in (
+        ({}, "#in-force", "hybrid, α\xa020% for"),
+        ({"seller": "plain"}, "#seller-terms", "α\xa010%"),
+    ):
+        await opened(page, site.address(**query))
+        assert words in await page.text(line)
+        for size in (1366, 650), (PHONE, 640):
+            page.resize(*size)
+            assert await page.is_on_top(line)
+
+
+async def test_pending_wins_and_the_share_shown_are_told_for_those_paid_on_the_impression(site, page):
+    await opened(page, site.address(currency="SEK"))
+    tiles = await page.tiles()
+    assert (tiles["Pending wins"][0], tiles["Shown"][0]) == ("2", "75.0%")
+    await opened(page, site.address(seller="bidding"))
+    tiles = await page.tiles()
+    assert (tiles["Pending wins"], tiles["Shown"][0]) == (["2", "for 4.00 SEK, waiting for an impression"], "75.0%")
+    assert "Under fixed, the reserve is cost / (1 − α)" in await page.text("#model")
+    await opened(page, site.address(seller="plain"))
+    assert "Shown" not in await page.tiles()
+    assert await page.errors() == []
+
+
+async def test_a_new_periods_first_auction_does_not_hide_what_is_owed_for_the_last(site, page):
+    await opened(page, site.address(find="monthly"))
+    await page.shows("#sellers tbody th", "monthly")
+    assert (await page.table("#sellers"))["monthly"][:3] == ["2026-01-06", "4.00 USD", "80.00 USD\nowed for 2026-01-05"]
+    await opened(page, site.address(seller="monthly"))
+    assert (await page.tiles())["Owed for 2026-01-05"] == ["80.00 USD", "closed"]
+
+
+async def test_a_bid_that_was_left_out_is_counted(site, page):
+    await opened(page, site.address())
+    assert (await page.tiles())["Rejected"][1].endswith("1 bid left out")
+    assert await page.table("#left-out") == {"Its price or buyer cannot be read": ["1"]}
+
+
+async def test_the_page_opens_at_its_anchor_and_back_returns_to_the_readers_place(site, page):
+    await opened(page, site.address() + "#rejected")
+    await page.until(lambda: page.is_on_top("#rejected h2"))
+    await opened(page, site.address(currency="USD"))
+    place = await page.run("visible('#sellers')[0].scrollIntoView(); return scrollY")
+    assert place > 300
+    await page.run("visible('#sellers a')[0].click()")
+    await page.says("#seller-terms", "In force")
+    await page.back()
+    await page.until(lambda: page.run("return scrollY"), lambda found: found == place)
+
+
+async def test_a_pause_is_told_at_the_top_and_on_the_sellers_page(site, page):
+    await opened(page, site.address(find="seller-1"))
+    await send_pause(site.deployment, True, ["seller-1"])
+    await page.shows("#state, #notices a", "Paused", "seller-1")
+    await page.shows("#sellers .paused", "paused")
+    await page.type("#notices a", Keys.ENTER)
+    await page.says("#seller-terms", "are paused")
+    await send_pause(site.deployment, False, [])
+    await page.shows("#state", "Live")
 
 
 async def test_the_chosen_currency_and_measure_outlive_a_reload(site, page):
@@ -161,7 +238,7 @@ async def test_the_search_finds_any_seller_of_either_worker_by_a_part_of_its_nam
     await page.type("#find", "ITE-")
     await page.shows("#sellers tbody th", *names[:20])
     assert await page.text("#sellers-note") == "25 sellers found; these are the first 20"
-    await page.type("#find", "17", Keys.ENTER)
+    await page.type("#find", "17 ", Keys.ENTER)
     await page.shows("#name", "Site-17")
     await page.back()
     await page.shows("#sellers tbody th", "Site-17")

@@ -2,14 +2,15 @@
 
 import asyncio
 import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from stream_app.cli.options import Broker, ConfigFile, TopicPrefix
-from stream_app.cli.terminal import notify, results
+from stream_app.cli.terminal import notify, printable, results
+from stream_app.support.errors import RevshareError
 
 if TYPE_CHECKING:
     from stream_app.cluster.deployment import Deployment
@@ -26,12 +27,13 @@ def monitor(
     config: ConfigFile = None,
     topic_prefix: TopicPrefix = None,
 ) -> None:
-    """Follow the money and the rolling lifts on the metrics topic, until Ctrl-C."""
+    """Follow the money, the rolling lifts, pauses and sources, until Ctrl-C."""
     from stream_app.cli.config import load_config
 
-    updates = _updates(load_config(config, broker=broker, topic_prefix=topic_prefix).deployment, seller, backlog)
+    deployment = load_config(config, broker=broker, topic_prefix=topic_prefix).deployment
+    updates = _updates(deployment, seller, backlog)
     with suppress(KeyboardInterrupt):
-        asyncio.run(_print_json(updates) if json else _show_table(updates))
+        asyncio.run(_print_json(updates) if json else _show_table(updates, deployment, seller))
 
 
 async def _updates(deployment: "Deployment", seller: str | None, backlog: int) -> Updates:
@@ -58,17 +60,37 @@ async def _print_json(updates: Updates) -> None:
         sys.stdout.buffer.flush()
 
 
-async def _show_table(updates: Updates) -> None:
+async def _show_table(updates: Updates, deployment: "Deployment", seller: str | None) -> None:
+    from rich.console import Group
     from rich.live import Live
 
-    from stream_app.cli.live_table import LatestWindows
+    from stream_app.cli.live_table import LatestWindows, PausedSellers, Sources
 
-    latest = LatestWindows()
+    latest, paused, sources, shown = LatestWindows(), PausedSellers(), Sources(), None
+    follows = (lambda: paused.follow(deployment, seller), lambda: sources.follow(deployment))
+    followers = [asyncio.create_task(_once_readable(follow)) for follow in follows]
     with Live(console=results, auto_refresh=False, transient=not results.is_terminal) as live:
         async for windows in updates:
-            before = latest.by_currency
+            for ended in filter(asyncio.Task.done, followers):
+                ended.result()
             latest.update(windows)
+            lines = [*latest.pending_lines(), *paused.lines(), *sources.lines()]
+            view, before, shown = (
+                Group(latest.window_tables(), *map(printable, lines)),
+                shown,
+                (latest.by_currency, lines),
+            )
             if results.is_terminal:
-                live.update(latest.window_tables(), refresh=True)
-            elif latest.by_currency != before:
-                results.print(latest.window_tables())
+                live.update(view, refresh=True)
+            elif shown != before and any(shown):
+                results.print(view)
+
+
+async def _once_readable(follow: Callable[[], Awaitable[None]]) -> None:
+    """The metrics are shown all the same while another topic is missing, or closed to this client."""
+    from aiokafka.errors import KafkaError
+
+    while True:
+        with suppress(RevshareError, KafkaError):
+            await follow()
+        await asyncio.sleep(1)

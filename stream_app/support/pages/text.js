@@ -30,6 +30,8 @@ export function time(milliseconds) {
   return isNaN(date) ? ABSENT : date.toISOString().slice(0, -8).replace("T", " ");
 }
 
+export const clockTime = (milliseconds) => new Date(milliseconds).toISOString().slice(11, 19);
+
 export function duration(seconds) {
   const units = [
     ["d", 86400],

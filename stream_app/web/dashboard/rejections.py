@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import aclosing, suppress
 from dataclasses import dataclass, field
 from itertools import chain, zip_longest
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 from aiokafka import TopicPartition
@@ -35,6 +35,8 @@ _SAMPLES, _SAMPLE_CHARACTERS = 3, 300
 _PAUSE_SECONDS, _ANSWER_SECONDS, _UNWATCHED_SECONDS = 1, 4, 60
 _UNREADABLE = "unreadable"
 
+Origin = Literal["record", "row", "source"]  # a row is a table's, and was never a record
+
 
 class Sample(Struct, frozen=True, order=True):
     """`time` is when it was rejected, and `offset` its own on the rejected topic."""
@@ -47,9 +49,10 @@ class Sample(Struct, frozen=True, order=True):
 
 
 class Group(Struct, frozen=True):
-    """The records with one reason. The newest sample comes first."""
+    """The records with one reason and one origin, on which the remedy depends. The newest sample comes first."""
 
     reason: str
+    origin: Origin
     count: int
     first: int
     samples: list[Sample]
@@ -71,6 +74,7 @@ class _Rejected(Struct, frozen=True):
     message: str
     source: dict[str, str | int]
     original: str
+    source_name: str | None = None
 
 
 @dataclass
@@ -191,17 +195,20 @@ async def _read_one_fetch(consumer: Any, block: _Block) -> None:
 
 def _groups_in(messages: Messages) -> Iterator[Group]:
     for row, (at, offset) in enumerate(zip(messages.timestamps.tolist(), messages.offsets.tolist(), strict=True)):
-        reason, *texts = _read(messages.values.at(row))
-        yield Group(reason, 1, at, [Sample(at, offset, *map(_shortened, texts))])
+        reason, origin, *texts = _read(messages.values.at(row))
+        yield Group(reason, origin, 1, at, [Sample(at, offset, *map(_shortened, texts))])
 
 
-def _read(value: bytes) -> tuple[str, str, str, str]:
-    """The reason, the source, the message and the start of the original."""
+def _read(value: bytes) -> tuple[str, Origin, str, str, str]:
+    """The reason, the origin, the source, the message and the start of the original."""
     with suppress(msgspec.DecodeError, UnicodeError, RecursionError):
         record = msgspec.json.decode(value, type=_Rejected)
-        source = ", ".join(f"{key} {part}" for key, part in record.source.items() if key != "topic")
-        return record.reason.value, source, record.message, record.original
-    return _UNREADABLE, "", "not a rejection that this release can read", value[:2000].decode(errors="replace")
+        is_row = "file" in record.source and not record.original.lstrip().startswith("{")
+        origin: Origin = "source" if record.source_name else "row" if is_row else "record"
+        parts = (f"{key} {part}" for key, part in record.source.items() if key != "topic" or record.source_name)
+        return record.reason.value, origin, ", ".join(parts), record.message, record.original
+    message = "not a rejection that this release can read"
+    return _UNREADABLE, "record", "", message, value[:2000].decode(errors="replace")
 
 
 def _shortened(text: str) -> str:
@@ -209,17 +216,18 @@ def _shortened(text: str) -> str:
 
 
 def _merged(groups: Iterable[Group]) -> list[Group]:
-    """One for each reason, the largest first."""
+    """One for each reason and origin, the largest first."""
     by_reason = defaultdict(list)
     for group in groups:
-        by_reason[group.reason].append(group)
+        by_reason[group.reason, group.origin].append(group)
     merged = (
         Group(
             reason,
+            origin,
             sum(group.count for group in own),
             min(group.first for group in own),
             heapq.nlargest(_SAMPLES, [sample for group in own for sample in group.samples]),
         )
-        for reason, own in by_reason.items()
+        for (reason, origin), own in by_reason.items()
     )
-    return sorted(merged, key=lambda group: (-group.count, group.reason))
+    return sorted(merged, key=lambda group: (-group.count, group.reason, group.origin))

@@ -1,14 +1,14 @@
 """The dashboard's files, and the overview of the whole exchange that its pages ask for every second."""
 
-import heapq
-from itertools import islice
+from collections import Counter
 from pathlib import Path
 
 from aiohttp import web
 
+from stream_app.engine.views import TermsInForce
 from stream_app.support.pages.files import CHART_LIBRARY, MODULES, THEME
 from stream_app.web.dashboard.rejections import RejectedTopic
-from stream_app.web.dashboard.report import LISTED_SELLERS, Report, own_report, rank
+from stream_app.web.dashboard.report import Report, Sellers, own_report, together
 from stream_app.web.dashboard.search import search_routes
 from stream_app.web.dashboard.seller import seller_route
 from stream_app.web.peers import Peers
@@ -26,14 +26,15 @@ def add_dashboard(app: web.Application, worker: Worker, peers: Peers) -> None:
         RejectedTopic(worker.topics.cluster, Throttle(worker.instruments)),
         Throttle(worker.instruments),
     )
+    latest: dict[int, Sellers] = {}
 
     async def report(_: web.Request) -> web.Response:
-        return json_reply(await own_report(worker))
+        return json_reply(await own_report(worker, latest))
 
     async def overview(_: web.Request) -> web.Response:
         """Unlike the public routes it answers with what there is, since an outage is when people look."""
         others, problems = await peers.ask_all(_OWN_REPORT, Report)
-        figures = _overview(worker, [await own_report(worker), *others])
+        figures = _overview(worker, [await own_report(worker, latest), *others])
         return json_reply(figures | {"problems": problems, "rejections": rejected.summary()})
 
     files = [CHART_LIBRARY, THEME, *MODULES, *(file for file in _STATIC.iterdir() if file.suffix in _CONTENT_TYPES)]
@@ -43,23 +44,19 @@ def add_dashboard(app: web.Application, worker: Worker, peers: Peers) -> None:
 
 
 def _overview(worker: Worker, reports: list[Report]) -> dict[str, object]:
-    rules, reports = worker.rules, sorted(reports, key=lambda report: report.url)
+    contract, reports = worker.rules.contract, sorted(reports, key=lambda report: report.url)
     served = {number: each for report in reports for number, each in report.served.items()}
-    largest = heapq.merge(*(report.largest for report in reports), key=rank)
-    alphas = [float(contract.alpha) for contract in (rules.contract, *rules.sellers.values())]
     return {
         "topic_prefix": worker.topics.cluster.topic_prefix,
-        "policy": rules.contract.policy if rules.contract.learning == "bids" else None,  # the other has no shadow
-        "alphas": sorted({min(alphas), alphas[0], max(alphas)}),
+        "default_terms": TermsInForce(contract.policy, float(contract.alpha), 0, 0),
         "partitions": [served.get(number) for number in range(worker.topics.input_partitions)],
         "stalls": {number: cause for report in reports for number, cause in report.stalls.items()},
         "troubles": sorted({report.trouble for report in reports if report.trouble}),
         "rules_differ": len(set(worker.fingerprints.values())) > 1,
         "settled_by_worker": {report.url: report.auctions_settled for report in reports},
-        "sellers": sum(report.sellers for report in reports),
-        "largest": list(islice(largest, LISTED_SELLERS)),
-        "fallen_back": sum(report.fallen_back for report in reports),
-        "some_fallen_back": sorted(name for report in reports for name in report.some_fallen_back)[:LISTED_SELLERS],
+        "bids_left_out": sum((Counter(report.bids_left_out) for report in reports), Counter[str]()),
+        "sellers": together([report.sellers for report in reports]),
+        "sources": worker.intake.status(),
         "trends": next((report.trends for report in reports if report.trends is not None), None),
     }
 

@@ -67,9 +67,14 @@ def _text_in(request: web.Request) -> str:
     return parameters(request, "find")[0] or ""
 
 
+def _folded(text: str) -> str:
+    """A name that was pasted often brings a space along."""
+    return (text.strip() or text).casefold()
+
+
 def _matching(names: list[str], text: str) -> tuple[int, list[str]]:
     """How many of these sorted names match, and some among which are the best. Ranking them all would be slow."""
-    wanted = text.casefold()
+    wanted = _folded(text)
     found = [name for name in names if wanted in name.casefold()]
     starting = [name for name in found if name.casefold().startswith(wanted)]
     whole = [name for name in starting if name.casefold() == wanted]
@@ -78,5 +83,5 @@ def _matching(names: list[str], text: str) -> tuple[int, list[str]]:
 
 def _rank(text: str, name: str) -> tuple[bool, bool, bool, str]:
     """The name itself, in any case; those that start with it; the rest."""
-    folded, wanted = name.casefold(), text.casefold()
+    folded, wanted = name.casefold(), _folded(text)
     return name != text, folded != wanted, not folded.startswith(wanted), name

@@ -5,8 +5,9 @@ from msgspec import Struct
 
 from stream_app.engine.models import as_published
 from stream_app.engine.outputs import SellerModel
-from stream_app.engine.views import BookView, SellerAccount
+from stream_app.engine.views import BookView, LastClose, SellerAccount
 from stream_app.kafka.topics import partition_of
+from stream_app.market.denomination import Denomination, Quoted
 from stream_app.market.money import ALPHA_ONE, MAX_AMOUNT, MICROS, grossed_up
 from stream_app.market.quotes import cost_of, reserve_of
 from stream_app.support.pages.promises import PROMISES
@@ -18,14 +19,17 @@ from stream_app.worker.worker import Worker
 
 _CURVE_STEPS, _TABLE_STEPS = 40, 4
 _CURVE_SPAN = 2.5  # times the seller's usual cost
+_SUMS = ("revenue", "payout", "reversed_revenue", "reversed_payout", "adjusted", "bank", "floor_deficit", "pending")
 
 
 class Balance(Struct, frozen=True):
-    """`owed_micros` is the period's payouts with the refund that a close would add. Like all, in the quoted unit."""
+    """`real` has the account's sums as real money, so that no page has to know the quoted unit.
+
+    Its `owed` is the period's payouts with the `refund` that a close would add. `last_owed` is of the last close.
+    """
 
     account: SellerAccount
-    refund_micros: int
-    owed_micros: int
+    real: dict[str, float]
 
 
 class Segment(Struct, frozen=True):
@@ -62,7 +66,16 @@ def seller_route(worker: Worker, peers: Peers, throttle: Throttle) -> web.RouteD
 
 def balance_of(view: BookView, seller: str) -> Balance:
     account, refund = view.account(seller), view.refund_due(seller)
-    return Balance(account, refund, account.payout_micros + refund)
+    quoted = {name: getattr(account, f"{name}_micros") for name in _SUMS}
+    quoted |= {"refund": refund, "owed": account.payout_micros + refund}
+    real = {name: _real(account, micros) for name, micros in quoted.items()}
+    if last := account.last_close:
+        real["last_owed"] = _real(last, last.payout_micros)
+    return Balance(account, real)
+
+
+def _real(terms: SellerAccount | LastClose, micros: int) -> float:
+    return float(Denomination(terms.currency, terms.unit).real(Quoted(micros)).amount)
 
 
 def _page(view: BookView, seller: str, segment: str | None) -> dict[str, object] | None:

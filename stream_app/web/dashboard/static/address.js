@@ -1,6 +1,7 @@
 // What a person has chosen is kept in the page's address, so that it outlives a reload and can be sent on.
 
 import { element } from "./elements.js";
+import { count } from "./text.js";
 
 const PATIENCE_MS = 6000; // longer than a worker waits for another
 
@@ -13,11 +14,18 @@ export function addressWith(changes) {
   return query ? `?${query}` : "./";
 }
 
-export const choose = (name, value) => history.replaceState(null, "", addressWith({ [name]: value }));
+export const choose = (name, value) =>
+  history.replaceState(history.state, "", addressWith({ [name]: value }) + location.hash);
 
 // Without the search, beside which the longest name would make too long an address. Back still returns to it.
 export const sellerAddress = (seller) => addressWith({ seller, find: null });
 export const sellerLink = (seller) => element("a", { href: sellerAddress(seller) }, element("bdi", {}, seller));
+
+// The first few of `total` sellers, each with what `about` says of it.
+export const sellerLinks = (names, total, about = () => null) => [
+  names.map((name, index) => [index ? ", " : "", sellerLink(name), about(index)]),
+  total > names.length && ` and ${count(total - names.length)} more`,
+];
 
 // The answer of one of the worker's private routes. An error's message is for the reader.
 export async function ask(route, parameters = {}) {

@@ -1,11 +1,12 @@
 // The exchange's page: real money first, then the measured lift, and only then the shadows' estimates.
 
-import { chosen, sellerLink } from "./address.js";
+import { chosen, sellerLinks } from "./address.js";
 import { DASHED, plot, policyLine } from "./charts.js";
-import { byId, fill } from "./elements.js";
-import { lagOf, showPartitions } from "./health.js";
+import { byId, fill, table } from "./elements.js";
+import { lagOf, showPartitions, showSources } from "./health.js";
 import { rejectionsTile, showRejections } from "./rejections.js";
 import { showSellers } from "./search.js";
+import { inForce, termsLine } from "./terms.js";
 import {
   ABSENT,
   MICROS,
@@ -22,6 +23,13 @@ import {
 import * as totals from "./totals.js";
 
 const RATE_MS = 5000;
+const LEFT_OUT = {
+  broken: "Its price or buyer cannot be read",
+  blocked: "The request blocks it",
+  other_request: "It answers another request",
+  below_own_floor: "It is below a floor of its own",
+  group_lost: "Another bid of its group lost",
+};
 const { tile } = totals;
 
 let samples = [];
@@ -39,18 +47,29 @@ export function showExchange(overview, at) {
   const trend = trends.find(({ latest }) => latest.currency === wanted);
 
   const total = trend?.latest.total;
-  const shadows = total && totals.hasShadows(total.policies);
-  totals.reveal(byId("exchange"), { trend, shadows, holdout: total?.measured, sellers: overview.sellers });
-  byId("empty").hidden = Boolean(trend || overview.sellers) || overview.partitions.includes(null);
+  const shadows = total && totals.hasShadows(total);
+  const leftOut = Object.entries(overview.bids_left_out).map(([why, bids]) => [LEFT_OUT[why] ?? why, count(bids)]);
+  totals.reveal(byId("exchange"), {
+    trend,
+    shadows,
+    holdout: total?.measured,
+    sellers: overview.sellers.count,
+    sources: overview.sources.length,
+    left_out: leftOut.length,
+  });
+  byId("empty").hidden = Boolean(trend || overview.sellers.count) || overview.partitions.includes(null);
 
+  fill(byId("in-force"), termsLine(overview));
   showMoneyTiles(total, wanted);
   showActivity(overview, total, at);
-  showCautions(overview, trend?.latest);
+  showCautions(overview.sellers, trend?.latest);
   if (trend) showMoney(trend);
   if (total?.measured) showMeasured(trend);
   if (shadows) showShadows(trend, overview);
-  showSellers(overview.largest);
+  showSellers(overview.sellers.largest);
   showRejections(overview.rejections, `${overview.topic_prefix}.rejected`);
+  fill(byId("left-out-bids"), table("Bids left out", ["Reason", "Bids"], leftOut));
+  showSources(overview.sources);
   showPartitions(overview);
 }
 
@@ -65,7 +84,7 @@ function showMoneyTiles(total, currency) {
   ]);
 }
 
-function showActivity({ partitions, sellers, settled_by_worker, rejections }, total, at) {
+function showActivity({ partitions, sellers, settled_by_worker, rejections, bids_left_out }, total, at) {
   const served = partitions.filter(Boolean);
   const isComplete = served.length === partitions.length;
   const rate = auctionsPerSecond(settled_by_worker, at);
@@ -73,11 +92,12 @@ function showActivity({ partitions, sellers, settled_by_worker, rejections }, to
     tile("Auctions", count(total?.auctions), `${count(rate)} a second`),
     tile(
       "Sellers",
-      count(isComplete ? sellers : null),
+      count(isComplete ? sellers.count : null),
       `on ${plural(new Set(served.map((each) => each.worker)).size, "worker")}`,
     ),
     tile("Lag", count(isComplete ? lagOf(served) : null), "records not yet settled"),
-    rejectionsTile(rejections),
+    rejectionsTile(rejections, bids_left_out),
+    total && totals.impressionTiles(total.actual),
   ]);
 }
 
@@ -93,13 +113,9 @@ function auctionsPerSecond(settled, at) {
 function showCautions({ fallen_back, some_fallen_back }, latest) {
   const present = latest?.warnings ?? [];
   const past = (latest?.total.warnings ?? []).filter(({ code }) => !present.some((each) => each.code === code));
-  const links = some_fallen_back.map((name, index) => [index ? ", " : "", sellerLink(name)]);
-  const others = fallen_back > links.length ? ` and ${count(fallen_back - links.length)} more` : "";
-  const fallback = [
-    "The measured lift was clearly below 0, so floors have fallen back towards cost-plus for ",
-    links,
-    `${others}.`,
-  ];
+  const names = some_fallen_back.map(([name]) => name);
+  const when = (index) => some_fallen_back[index][1] && ` (${totals.lossOf(some_fallen_back[index][1])})`;
+  const fallback = ["The recent profit lift was clearly below 0 for ", sellerLinks(names, fallen_back, when), "."];
   fill(byId("cautions"), [
     present.map((each) => totals.caution(each)),
     past.map((each) => totals.caution(each, "This is in the totals, and not in the latest window. ")),
@@ -170,7 +186,11 @@ function usualRange(lifts) {
   return lifts.length ? { min: 1.1 * Math.min(...values), max: 1.1 * Math.max(...values) } : {};
 }
 
-function showShadows(trend, { policy, alphas }) {
+function showShadows(trend, overview) {
+  const terms = inForce(overview);
+  const alphas = terms.map(({ alpha }) => alpha);
+  const waits = terms.some(({ waiting }) => waiting) ? " The file's new terms wait for the next period." : "";
+  fill(byId("share-note"), `The α in force limits a whole billing period, so a window can lie above it.${waits}`);
   const { x, over } = timeline(trend);
   const lines = (read) =>
     Object.keys(trend.latest.policies).map((name) =>
@@ -190,7 +210,7 @@ function showShadows(trend, { policy, alphas }) {
     y: { title: `Estimated lift in ${menu.selectedOptions[0].text}`, format: change, ticks: shortPercent },
     lines: lines(({ lift }) => lift[measure]),
   });
-  const limits = alphas.map((alpha) => ({
+  const limits = [...new Set([Math.min(...alphas), alphas[0], Math.max(...alphas)])].map((alpha) => ({
     label: `α ${shortPercent(alpha)}`,
     colour: "ink",
     dash: DASHED,
@@ -202,5 +222,5 @@ function showShadows(trend, { policy, alphas }) {
     lines: [...limits, ...lines(({ revenue_share }) => revenue_share)],
   });
   const spans = { "in all": trend.latest.total, "latest window": trend.latest };
-  fill(byId("policies"), totals.shadowTable(spans, policy, "the default"));
+  fill(byId("policies"), totals.shadowTable(spans, terms[0].policy, "the commonest"));
 }

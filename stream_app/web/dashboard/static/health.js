@@ -1,7 +1,8 @@
 // What is wrong with the exchange, and how its partitions are doing.
 
+import { sellerLinks } from "./address.js";
 import { byId, element, fill, table } from "./elements.js";
-import { ABSENT, count, duration, plural } from "./text.js";
+import { ABSENT, count, duration, plural, time } from "./text.js";
 
 const BEHIND_SECONDS = 10;
 // The worst first.
@@ -11,6 +12,7 @@ const STATES = {
   partial: "Partial",
   behind: "Behind",
   warning: "Warning",
+  paused: "Paused",
   live: "Live",
 };
 
@@ -18,7 +20,7 @@ const isBehind = (partition) => partition?.oldest_age_seconds >= BEHIND_SECONDS;
 export const lagOf = (partitions) => partitions.reduce((sum, each) => sum + each.lag, 0);
 
 // Each is a state and a sentence.
-export function noticesOf({ partitions, stalls, troubles, trends, problems, rules_differ }) {
+export function noticesOf({ partitions, stalls, troubles, trends, problems, rules_differ, sellers, sources }) {
   const notices = [];
   const causes = new Set([...Object.values(stalls), ...troubles]);
   for (const cause of causes) {
@@ -26,6 +28,7 @@ export function noticesOf({ partitions, stalls, troubles, trends, problems, rule
     const subject = numbers.length === 1 ? `Partition ${numbers} is` : `Partitions ${numbers.join(", ")} are`;
     notices.push(["stalled", `${numbers.length ? subject : "Settling is"} stalled: ${cause}.`]);
   }
+  for (const { name, stall } of sources) if (stall) notices.push(["stalled", `Source ${name} is stalled: ${stall}.`]);
   const unserved = partitions.filter((each) => !each).length;
   if (unserved || !trends) {
     const missing = [
@@ -33,7 +36,7 @@ export function noticesOf({ partitions, stalls, troubles, trends, problems, rule
       !trends && "the totals",
     ];
     const cause = problems.join("; ") || "a worker is restoring them, or is out of touch with Kafka";
-    notices.push(["partial", `The page lacks ${missing.filter(Boolean).join(" and ")}: ${cause}.`]);
+    notices.push(["partial", `The page has nothing new for ${missing.filter(Boolean).join(" and ")}: ${cause}.`]);
   }
   const behind = partitions.filter((each, number) => isBehind(each) && !stalls[number]);
   if (behind.length) {
@@ -45,7 +48,13 @@ export function noticesOf({ partitions, stalls, troubles, trends, problems, rule
     const differ = "The workers have different contracts or rules, so a seller's terms depend on its worker.";
     notices.push(["warning", `${differ} Start them all with the same file.`]);
   }
+  if (sellers.is_all_paused || sellers.paused) notices.push(["paused", pauseNotice(sellers)]);
   return notices;
+}
+
+function pauseNotice({ is_all_paused, paused, some_paused }) {
+  const whom = is_all_paused ? "every seller that was not resumed by name" : sellerLinks(some_paused, paused);
+  return ["Learned floors and offers are paused for ", whom, ". Settling goes on."];
 }
 
 export function showNotices(notices) {
@@ -56,6 +65,19 @@ export function showNotices(notices) {
     byId("notices"),
     notices.map(([own, text]) => element("p", { "data-state": own }, text)),
   );
+}
+
+export function showSources(sources) {
+  const headings = ["Source", "Topic", "Lag", "Watermark, UTC", "Read", "Skipped", "Rejected", "State"];
+  const rows = sources.map(({ name, topic, lag, watermark, read, skipped, rejected, stall }) => [
+    name,
+    topic,
+    count(lag),
+    watermark === null ? ABSENT : time(watermark),
+    ...[read, skipped, rejected].map(count),
+    stall ? element("span", { class: "loss" }, `stalled: ${stall}`) : "reading",
+  ]);
+  fill(byId("sources"), table("Sources", headings, rows));
 }
 
 export function showPartitions({ partitions, stalls }) {

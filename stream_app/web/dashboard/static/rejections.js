@@ -23,16 +23,32 @@ const ADVICE = {
   duplicate: "Nothing was paid twice, and nothing is lost. If these are new auctions, give each an id of its own.",
   too_old: "Run `revshare redrive --reason too_old`, which sends again only those that never settled.",
   no_contract: "Give the seller terms with `revshare contract`, and run `revshare redrive --reason no_contract`.",
+  expired:
+    "The impression came after `impression_within`, so its win was not paid. " +
+    "To pay it after all, run `revshare redrive --reason expired`.",
+  no_auction:
+    "No win had this impression's id. Check that both records state the same seller and id. " +
+    "If the auction has come since, run `revshare redrive --reason no_auction`.",
+  not_allowed: "With `orders_topic`, only that topic may carry orders. Find who wrote these to the auctions' topic.",
   unreadable: "Find what else writes to this topic. It may be a worker of a later release.",
+};
+
+// Neither of these was ever a record of ours, whatever its reason.
+const ADVICE_BY_ORIGIN = {
+  row: "Mend these lines of the file, or name their columns with `--column`, and replay the file.",
+  source: "If the source's mapping is wrong, mend it and run `revshare redrive`. If not, mend the records' producer.",
 };
 
 const totalOf = (groups) => groups.reduce((sum, group) => sum + group.count, 0);
 const withCode = (text) => text.split("`").map((part, index) => (index % 2 ? element("code", {}, part) : part));
 
-export function rejectionsTile({ groups, uncounted, is_reading, problem }) {
+export function rejectionsTile({ groups, uncounted, is_reading, problem }, bidsLeftOut) {
   const total = totalOf(groups);
   const figure = element("a", { href: "#rejected" }, `${count(total)}${uncounted ? " or more" : ""}`);
-  return tile("Rejected", total ? figure : is_reading || problem ? ABSENT : "0", "records on the rejected topic");
+  const bids = Object.values(bidsLeftOut).reduce((sum, each) => sum + each, 0);
+  const leftOut = bids > 0 && [", and ", element("a", { href: "#left-out" }, `${plural(bids, "bid")} left out`)];
+  const note = ["records on the rejected topic", leftOut];
+  return tile("Rejected", total ? figure : is_reading || problem ? ABSENT : "0", note);
 }
 
 export function showRejections(summary, topic) {
@@ -50,11 +66,11 @@ function coverage({ groups, uncounted, is_reading, problem }, topic) {
     : `none on ${topic}`;
 }
 
-function groupView({ reason, count: total, first, samples }) {
+function groupView({ reason, origin, count: total, first, samples }) {
   const about = element("div", {}, [
     element("h3", {}, element("span", { class: "loss" }, reason), ` × ${count(total)}`),
     element("p", { class: "note" }, `${[...new Set([time(first), time(samples[0].time)])].join(" to ")} UTC`),
-    element("p", {}, withCode(ADVICE[reason] ?? MEND)),
+    element("p", {}, withCode(ADVICE_BY_ORIGIN[origin] ?? ADVICE[reason] ?? MEND)),
   ]);
   return element("article", {}, about, element("ul", {}, samples.map(sampleView)));
 }

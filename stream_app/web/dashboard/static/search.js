@@ -2,19 +2,30 @@
 
 import { ask, choose, chosen, sellerAddress, sellerLink } from "./address.js";
 import { byId, element, fill, policyName, table } from "./elements.js";
-import { ABSENT, change, count, percent, plural, shortPercent } from "./text.js";
-import { measuredLift, realOf, shareOf } from "./totals.js";
+import { ABSENT, amount, change, count, percent, plural, shortPercent } from "./text.js";
+import { isMeasured, measuredLift, shareOf } from "./totals.js";
 
-const HEADINGS = ["Seller", "Owed", "Revenue", "Period", "Fees' share / α", "Policy", "Profit lift", "All auctions"];
+const HEADINGS = [
+  "Seller",
+  "Period",
+  "Owed",
+  "Last closed",
+  "Revenue",
+  "Fees' share / α",
+  "Policy",
+  "Profit lift",
+  "All auctions",
+];
 const box = byId("find");
 
 let largest = [];
 let searching = null;
+let shownFor = null; // the search whose matches the table holds
 
 export function showSellers(latest = largest) {
   largest = latest;
   if (box.value) searching ??= search().finally(() => (searching = null));
-  else show(largest, "the active ones with the most auctions");
+  else show(largest, "the active ones with the most auctions", null);
 }
 
 // One question at a time, until the answer is for what the box now holds. Returns the best match.
@@ -22,35 +33,39 @@ async function search() {
   const find = box.value;
   const answer = await ask("search", { find }).catch((error) => error);
   if (find !== box.value) return box.value ? search() : null;
-  if (answer instanceof Error) return show([], `${answer.message} Trying again.`);
+  // While a worker restarts, the rows that the reader is looking at stay.
+  if (answer instanceof Error) return fill(byId("sellers-note"), `${answer.message} Trying again.`);
   const { best, count: total, is_complete } = answer;
+  if (!is_complete && shownFor === find) return fill(byId("sellers-note"), "some partitions cannot be searched now");
   const found = `${plural(total, "seller")} found${total > best.length ? `; these are the first ${best.length}` : ""}`;
-  show(best, is_complete ? found : `${found}, but some partitions could not be searched`);
+  show(best, is_complete ? found : `${found}, but some partitions could not be searched`, find);
   return best[0]?.account.seller;
 }
 
-function show(balances, note) {
+function show(balances, note, find) {
+  shownFor = find;
   fill(byId("sellers-note"), note);
   fill(byId("sellers"), balances.length > 0 && table("Sellers", HEADINGS, balances.map(cellsOf)));
 }
 
-function cellsOf({ account, owed_micros }) {
-  const money = (micros) => `${realOf(account, micros)} ${account.currency}`;
+function cellsOf({ account, real }) {
+  const last = account.last_close;
   return [
     sellerLink(account.seller),
-    money(owed_micros),
-    money(account.revenue_micros),
     account.period,
-    `${percent(shareOf(account.revenue_micros, owed_micros))} / ${shortPercent(account.alpha)}`,
-    policyName(account.policy),
+    `${amount(real.owed)} ${account.currency}`,
+    last ? [`${amount(real.last_owed)} ${last.currency}`, element("small", {}, `owed for ${last.period}`)] : ABSENT,
+    `${amount(real.revenue)} ${account.currency}`,
+    `${percent(shareOf(real.revenue, real.owed))} / ${shortPercent(account.alpha)}`,
+    [policyName(account.policy), account.paused && element("small", { class: "paused" }, "paused")],
     [account.warnings.length > 0 && element("span", { title: "Its page has a warning" }, "⚠ "), liftOf(account)],
     count(account.all_time_auctions),
   ];
 }
 
-function liftOf({ learning, measured, all_time_policies, policy }) {
-  if (learning === "outcomes") return measuredLift(measured?.profit);
-  const { profit } = all_time_policies[policy].lift;
+function liftOf(account) {
+  if (isMeasured(account)) return measuredLift(account.measured?.profit);
+  const profit = account.all_time_policies[account.policy]?.lift.profit ?? null;
   return profit === null ? ABSENT : `${change(profit)} estimated`;
 }
 

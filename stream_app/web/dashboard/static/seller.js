@@ -3,13 +3,15 @@
 import { addressWith, ask, chosen } from "./address.js";
 import { DASHED, plot, policyLine } from "./charts.js";
 import { byId, element, fill, policyName, table } from "./elements.js";
+import { termsOf } from "./terms.js";
 import { ABSENT, MICROS, amount, change, count, number, plural, shortPercent, time } from "./text.js";
 import * as totals from "./totals.js";
 
 const OTHER_SEGMENTS = "any other segment";
-const { tile, realOf } = totals;
+const { tile, isMeasured } = totals;
 const units = (micros) => micros / MICROS;
 const priceUnit = ({ currency, unit }) => (unit === "cpm" ? `${currency} per thousand` : currency);
+const rounded = (sum) => amount(Number(sum.toFixed(9))); // or what floats leave of 0 would show its digits
 const name = (text) => element("bdi", {}, text);
 
 let page; // null for a seller that the exchange does not have
@@ -24,8 +26,7 @@ export function showSeller() {
   fill(byId("name"), chosen("seller"));
   byId("back").href = addressWith({ seller: null, segment: null });
   byId("absent").hidden = page !== null;
-  const lift =
-    account && (account.learning === "outcomes" ? account.measured : totals.hasShadows(account.all_time_policies));
+  const lift = account && (isMeasured(account) ? account.measured : totals.hasShadows(page.total));
   totals.reveal(byId("seller"), {
     account,
     lift,
@@ -34,73 +35,66 @@ export function showSeller() {
   });
   if (!account) return;
 
-  showTiles(page.balance);
-  const cautions = account.warnings.map((each) => totals.caution(each));
+  const paused = account.paused && element("strong", { class: "paused" }, " Its learned floors and offers are paused.");
+  fill(byId("seller-terms"), "In force: ", termsOf(account), ".", paused);
+  showTiles(page.balance, page.total);
+  const loss = account.fallback && `The recent profit lift was ${totals.lossOf(account.fallback)}. `;
+  const cautions = account.warnings.map((each) => totals.caution(each, each.code === "fallback" && loss));
   fill(byId("seller-cautions"), cautions, totals.upgradeCaution(page.total));
   showPeriod(page.balance);
   showTerms(account);
-  showPromises(account, page.promise);
+  showPromises(page.balance, page.promise);
   fill(byId("all-time"), totals.moneyTable({ "Real money": page.total }, account.currency));
   showReserves(account, page);
   showSegments(account, page.reserves);
   if (lift) showLift(account);
 }
 
-function showTiles({ account, owed_micros, refund_micros }) {
-  const money = (micros) => totals.inCurrency(realOf(account, micros), account.currency);
-  const state = account.open ? "so far" : account.seq ? "closed" : "not begun";
-  const estimate = change(account.all_time_policies[account.policy].lift.profit);
+function showTiles({ account, real }, total) {
+  const money = (value, { currency } = account) => totals.inCurrency(amount(value), currency);
+  const closed = (period) => (account.unfinalized.includes(period) ? "closed, and not yet final" : "closed");
+  const state = account.open ? "so far" : account.seq ? closed(account.period) : "not begun";
+  const last = account.last_close?.period !== account.period && account.last_close;
+  const estimate = account.all_time_policies[account.policy]?.lift.profit;
+  const sales = `from ${plural(account.sales, "sale")} in ${plural(account.auctions, "auction")}`;
+  const owedNote = real.refund ? `${state}, with the refund due at the close` : state;
+  const worth = `for ${amount(real.pending)} ${account.currency}, `;
   fill(byId("balance"), [
-    tile(
-      `Owed for ${account.period}`,
-      money(owed_micros),
-      refund_micros ? `${state}, with the refund due at the close` : state,
-    ),
-    tile(
-      "Revenue",
-      money(account.revenue_micros),
-      `from ${plural(account.sales, "sale")} in ${plural(account.auctions, "auction")}`,
-    ),
-    tile("Bank", money(account.bank_micros), "paid beyond the seller's share"),
-    account.learning === "outcomes"
+    last && tile(`Owed for ${last.period}`, money(real.last_owed, last), closed(last.period)),
+    tile(`Owed for ${account.period}`, money(real.owed), owedNote),
+    tile("Revenue", money(real.revenue), sales),
+    tile("Bank", money(real.bank), "paid beyond the seller's share"),
+    isMeasured(account)
       ? totals.measuredTile(account.measured)
-      : tile("Estimated profit lift", estimate, `${account.policy} over naive, in shadow`),
+      : estimate !== undefined &&
+        tile("Estimated profit lift", change(estimate), `${account.policy} over naive, in shadow`),
+    totals.impressionTiles({ ...total.actual, pending: account.pending_wins }, worth),
   ]);
 }
 
-function showPeriod({ account, owed_micros, refund_micros }) {
-  const money = (micros) => realOf(account, micros);
-  const { revenue_micros, payout_micros, reversed_revenue_micros, reversed_payout_micros, adjusted_micros } = account;
-  const line = (label, records, revenue, payout) => [
-    label,
-    records,
-    money(revenue),
-    money(payout),
-    money(revenue - payout),
-  ];
+function showPeriod({ account, real }) {
+  const line = (label, records, revenue, paid) => [label, records, ...[revenue, paid, revenue - paid].map(rounded)];
+  const salesPayout = real.payout + real.reversed_payout - real.adjusted;
   const rows = [
-    line(
-      "Sales",
-      count(account.sales),
-      revenue_micros + reversed_revenue_micros,
-      payout_micros + reversed_payout_micros - adjusted_micros,
-    ),
-    line("Reversals", count(account.reversals), -reversed_revenue_micros, -reversed_payout_micros),
-    line("Adjustments", count(account.adjustments), 0, adjusted_micros),
-    ...(refund_micros ? [line("Refund due", "", 0, refund_micros)] : []),
-    line("In all", "", revenue_micros, owed_micros),
+    line("Sales", count(account.sales), real.revenue + real.reversed_revenue, salesPayout),
+    line("Reversals", count(account.reversals), -real.reversed_revenue, -real.reversed_payout),
+    line("Adjustments", count(account.adjustments), 0, real.adjusted),
+    ...(real.refund ? [line("Refund due", "", 0, real.refund)] : []),
+    line("In all", "", real.revenue, real.owed),
   ];
   fill(byId("period-span"), `${time(account.period_start)} to ${time(account.period_end)} UTC`);
   fill(byId("period"), table("This period", [`In ${account.currency}`, "Count", "Revenue", "Owed", "Fees"], rows));
 }
 
 function showTerms(account) {
-  const learning =
-    account.learning === "outcomes" ? `outcomes, with a holdout of ${shortPercent(account.holdout)}` : "bids";
   const rows = [
     ["Policy", policyName(account.policy)],
     ["α, the most that is kept", shortPercent(account.alpha)],
-    ["Learns from", learning],
+    ["Floors", account.policy === "fixed" ? "cost / (1 − α)" : `learned from ${account.learning}`],
+    ["Offers", account.offers],
+    ...(isMeasured(account) ? [["Holdout", shortPercent(account.holdout)]] : []),
+    ["Paid on", `the ${account.bill_on}`],
+    ...(account.payee ? [["Payee", name(account.payee)]] : []),
     ["Default cost", `${number(units(account.default_cost_micros))} ${priceUnit(account)}`],
     ["Minimum payout", `${totals.real(account.minimum_payout_micros)} ${account.currency}`],
     ["Periods begin in", account.time_zone],
@@ -119,14 +113,14 @@ function showTerms(account) {
   fill(byId("orders"), table("Contract orders", ["Order", "From, UTC", "State", "First period", "Changes"], orders));
 }
 
-function showPromises(account, promise) {
+function showPromises({ account, real }, promise) {
   const standing = (label, beyond) => {
     const state = beyond < 0 ? "at the close" : element("span", { class: "gain" }, "yes");
-    return [label, realOf(account, beyond), state];
+    return [label, amount(beyond), state];
   };
   const rows = [
-    standing("The seller's costs", account.floor_deficit_micros),
-    standing(`${shortPercent(1 - account.alpha)} of the revenue`, account.share_deficit_micros),
+    standing("The seller's costs", real.floor_deficit),
+    standing(`${shortPercent(1 - account.alpha)} of the revenue`, real.bank),
   ];
   fill(byId("promise"), promise);
   fill(byId("promises"), table("Promises", ["This period", `Paid beyond it, ${account.currency}`, "Kept"], rows));
@@ -136,7 +130,8 @@ function showReserves(account, { reserves, samples, trained_through }) {
   const choices = reserves.segments.map((each) => [each.name ?? "", each.name ?? OTHER_SEGMENTS]);
   totals.offer(byId("segment"), choices, chosen("segment"));
   const trained = `Model ${account.model}, trained on ${plural(samples, "auction")} up to ${time(trained_through)} UTC.`;
-  fill(byId("model"), samples ? trained : "With too little history for a model, the reserve is cost / (1 − α).");
+  const why = account.paused ? "While paused" : account.policy === "fixed" ? "Under fixed" : "With too little history";
+  fill(byId("model"), samples && !account.paused ? trained : `${why}, the reserve is cost / (1 − α).`);
 
   const axis = (title) => ({ title: `${title}, ${priceUnit(account)}`, format: amount, ticks: number });
   plot(byId("reserve-chart"), {
@@ -166,11 +161,10 @@ function showSegments(account, { segments, table_costs_micros }) {
 }
 
 function showLift(account) {
-  const isMeasured = account.learning === "outcomes";
-  fill(byId("lift-title"), isMeasured ? "Measured lift" : "Estimates by policy");
+  fill(byId("lift-title"), isMeasured(account) ? "Measured lift" : "Estimates by policy");
   fill(
     byId("seller-lift"),
-    isMeasured
+    isMeasured(account)
       ? totals.measuredTable({ "Over the holdout, with the 95% interval": account })
       : totals.shadowTable({ "": { policies: account.all_time_policies } }, account.policy, "this seller's"),
   );

@@ -1,7 +1,7 @@
 // The parts that the exchange's page and a seller's have in common: real money, lifts and warnings.
 
 import { element, fill, policyName, row, table } from "./elements.js";
-import { ABSENT, MICROS, amount, change, count, percent, range } from "./text.js";
+import { ABSENT, MICROS, amount, change, count, percent, range, time } from "./text.js";
 
 // A heading for each warning, and what to do where its message does not say.
 const CAUTIONS = {
@@ -11,21 +11,32 @@ const CAUTIONS = {
   no_arms: ["Auctions arrive without their arm."],
   upgraded: ["The totals of real money begin at the upgrade."],
   fallback: [
-    "The learned floors were losing money.",
-    "They return by themselves as the loss fades. Check that each quote is applied, and every auction is sent.",
+    "Learning has been drawn back.",
+    "It returns by itself as the loss fades, and the lift since the first auction may still be above 0. " +
+      "Check that each quote is applied, and every auction is sent.",
   ],
+  unit_assumed: ["The money may be 1,000 times too much."],
+  currency_assumed: ["Auctions state no currency."],
+  unknown_arm: ["Auctions state an arm that revshare did not give."],
+  untimed: ["Auctions state no time."],
 };
+const NEARLY_ALL = 0.9;
 const MEASURES = { profit: "Profit", payout: "Payout", revenue: "Revenue" };
 
 export const real = (micros) => amount(micros / MICROS);
 export const shareOf = (revenue, payouts) => (revenue > 0 ? 1 - payouts / revenue : null);
 export const inCurrency = (text, currency) => [text, " ", element("small", {}, currency)];
 
-// An account's sums are in the quoted unit, and prices per thousand make real money a thousandth of them.
-export const realOf = (account, micros) => real(account.unit === "cpm" ? micros / 1000 : micros);
+export const isMeasured = ({ learning, offers }) => learning === "outcomes" || offers === "learned";
+export const lossOf = ({ since, lift }) => `${change(lift)} on ${time(since)} UTC`;
+const awaitsImpressions = ({ impressions, unshown, pending }) => impressions + unshown + pending > 0;
+const shareShown = ({ impressions, unshown }) => (impressions + unshown ? impressions / (impressions + unshown) : null);
 
-// Sellers that learn from outcomes have none.
-export const hasShadows = (policies) => policies.naive.match_rate !== null;
+// Sellers that learn from outcomes have none, and where nearly all auctions are measured they add nothing.
+export function hasShadows({ policies, measured, auctions }) {
+  const measuredAuctions = measured ? measured.auctions + measured.holdout_auctions : 0;
+  return policies.naive.match_rate !== null && measuredAuctions < NEARLY_ALL * auctions;
+}
 
 // Shows the parts whose `data-needs` is met.
 export function reveal(page, needs) {
@@ -51,8 +62,18 @@ export function tile(name, figure, note) {
   return element("div", {}, element("dt", {}, name), element("dd", {}, figure), element("dd", {}, note));
 }
 
+// Only for those who are paid on the impression.
+export function impressionTiles(actual, worth = "") {
+  return (
+    awaitsImpressions(actual) && [
+      tile("Pending wins", count(actual.pending), `${worth}waiting for an impression`),
+      tile("Shown", percent(shareShown(actual)), "of the wins whose wait is over"),
+    ]
+  );
+}
+
 export function measuredTile(measured) {
-  if (!measured) return tile("Measured profit lift", ABSENT, 'needs learning = "outcomes", and a holdout');
+  if (!measured) return tile("Measured profit lift", ABSENT, 'needs a pilot with a holdout');
   const { low, high } = measured.profit;
   const interval = `95% interval ${range(low, high, change)}${low <= 0 && high >= 0 ? ", so it may be noise" : ""}`;
   return tile("Measured profit lift", coloured(measured.profit), low === null ? "too few auctions to tell" : interval);
@@ -80,6 +101,10 @@ export function moneyTable(spans, currency) {
   return spanTable("Real money", `In ${currency}`, spans, {
     Auctions: ({ actual }) => count(actual.auctions),
     Sold: ({ actual }) => count(actual.sold),
+    ...(Object.values(spans).some(({ actual }) => awaitsImpressions(actual)) && {
+      "Wins not shown": ({ actual }) => count(actual.unshown),
+      "Share shown": ({ actual }) => percent(shareShown(actual)),
+    }),
     Revenue: ({ actual }) => real(actual.revenue_micros),
     Payouts: ({ actual }) => real(actual.payout_micros),
     Fees: ({ actual }) => real(actual.fee_micros),
@@ -111,8 +136,9 @@ export function shadowTable(spans, bold, whose) {
     );
     return row([policyName(name), ...cells], { class: name === bold && "chosen" });
   });
+  const hasBold = bold in Object.values(spans)[0].policies;
   const meaning = "Lifts are over naive, and assume that buyers would have bid the same.";
-  const note = element("p", { class: "note" }, meaning, bold && ` The bold row is the policy of ${whose} contract.`);
+  const note = element("p", { class: "note" }, meaning, hasBold && ` The bold row is the policy of ${whose} contract.`);
   return [table("Estimates by policy", ["Policy", ...headings], rows), note];
 }
 
