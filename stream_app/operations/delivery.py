@@ -16,7 +16,7 @@ from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.topics import Topic
 from stream_app.kafka.clients import CONNECT_SECONDS, open_admin
 from stream_app.kafka.reading import log_bounds, partitions_of
-from stream_app.operations.sending import broadcast, send_records
+from stream_app.operations.sending import broadcast, input_partitions, send_records
 from stream_app.support.errors import RevshareError
 
 _PATIENCE_SECONDS = 30
@@ -95,12 +95,12 @@ async def _watched(
             rejections.append(rejected)
 
     watchers = {Topic.REJECTED: on_rejection} | ({Topic.SETTLEMENTS: on_settlement} if on_settlement else {})
-    inputs, marks = await partitions_of(deployment, Topic.AUCTIONS), None
+    inputs, marks = await input_partitions(deployment), None
     with suppress(*_NO_ANSWER):
         marks = {topic: await _end_marks(deployment, topic) for topic in watchers}
     await send()
     with suppress(*_NO_ANSWER):
-        if marks and await _workers_reach(deployment, (await log_bounds(deployment, inputs))[1]):
+        if marks and await _workers_pass(deployment, inputs):
             for topic, watcher in watchers.items():
                 async for records in read_on(deployment, topic, marks[topic]):
                     for record in records:
@@ -112,6 +112,14 @@ async def _watched(
 async def _end_marks(deployment: Deployment, topic: Topic) -> dict[int, Mark]:
     _, ends = await log_bounds(deployment, await partitions_of(deployment, topic))
     return {partition.partition: Mark(end) for partition, end in ends.items()}
+
+
+async def _workers_pass(deployment: Deployment, inputs: list[list[Any]]) -> bool:
+    """A topic's end is looked up only once the topic before it has been passed on."""
+    for partitions in inputs:
+        if not await _workers_reach(deployment, (await log_bounds(deployment, partitions))[1]):
+            return False
+    return True
 
 
 async def _workers_reach(deployment: Deployment, ends: dict[Any, int]) -> bool:

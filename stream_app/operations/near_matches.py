@@ -64,6 +64,25 @@ def as_text(name: str) -> str:
     return f'if it is meant as it stands, write ="{name}" in a CSV file'
 
 
+def pattern_of_rivals(listed: str) -> str:
+    """A regular expression for at least the `rivals` of a name, or "" if it can have none."""
+    if not _DIGITS.fullmatch(listed) or _number_in(listed) is None:
+        return ""
+    if len(listed) > _KEPT_DIGITS:
+        return _pattern_of_number(Decimal(listed), _KEPT_DIGITS) if _as_stored(listed) == {Decimal(listed)} else ""
+    return f"0+{listed}"
+
+
+def pattern_of_near(listed: str) -> str:
+    """A regular expression for at least what is `near` a name, and for its slots."""
+    text = "".join(char if char.isalnum() else f"\\x{{{ord(char):x}}}" for char in listed.lstrip("'"))
+    pattern, number = f"'?(?i:{text})(?::.*)?", _number_in(listed)
+    if number is None:
+        return pattern
+    shown = max(len(number.as_tuple().digits), _SCIENTIFIC_DIGITS[0]) if "E" in listed else _KEPT_DIGITS
+    return f"{pattern}|{_pattern_of_number(number, min(shown, _KEPT_DIGITS))}"
+
+
 def looks_altered(listed: str) -> bool:
     """Such as 1.23457E+17, 731.0, or 16 digits and more that end in zeros."""
     is_whole = _DIGITS.fullmatch(listed) is not None
@@ -85,6 +104,14 @@ def is_text_column(sheet: Sheet, column: str) -> bool:
 
 def either(names: list[str]) -> str:
     return " or ".join(map(repr, names[:3])) + (f" or {len(names) - 3:,} more" if len(names) > 3 else "")
+
+
+def _pattern_of_number(number: Decimal, kept: int) -> str:
+    """Of the numbers that are cut or rounded to this one, when so many digits are kept."""
+    digits = str(int(number))
+    if len(digits) <= kept:
+        return f"0*{digits}"
+    return f"0*(?:{digits[:kept]}|{int(digits[:kept]) - 1})[0-9]{{{len(digits) - kept}}}"
 
 
 def _as_stored(name: str) -> set[Decimal]:

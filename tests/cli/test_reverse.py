@@ -38,12 +38,12 @@ def test_each_standing_sale_gets_one_order_and_every_other_row_is_named(reverse,
     assert (status, order["sale"], order["reason"]) == (1, result.settlements[0], "bots")
     assert err.splitlines()[:-1] == [
         "not found: line 6, seller 's', id '007'",
-        "not found: line 7, seller 's', id '1.23457E+17'",
+        "not found: line 7, seller 's', id '1.23457E+17': it may stand for '123456789012345678', "
+        "which a spreadsheet would alter; export the ids as text",
         "unsold: line 5, seller 's', id 'unsold'",
         "already reversed: line 4, seller 's', id 'b'",
         "Reversals printed: 1, not found: 2, unsold: 1, already reversed: 1",
     ]
-    assert "export the ids as text" in err
 
 
 def test_the_engine_takes_the_orders_once_and_a_second_run_has_none(reverse, result):
@@ -54,6 +54,40 @@ def test_the_engine_takes_the_orders_once_and_a_second_run_has_none(reverse, res
     booked = result.settlements[-1]
     assert (booked["period"], booked["reason"], len(result.rejections)) == ("2026-01", "never rendered", 1)
     assert reverse(ids)[:2] == (0, [])
+
+
+def test_it_says_when_the_payment_of_another_period_changes(reverse, result):
+    assert "note:" not in reverse("seller,id\ns,a")[2]
+    assert "the payment of 2026-01 is final, so the next period takes 1 reversal of" in reverse(LIST)[2]
+    result.feed([auction("february", 5, ts=MONDAY + 30 * DAY)])
+    assert "so 2026-02 takes 1 reversal" in reverse("seller,id\ns,a")[2]
+
+
+@pytest.mark.parametrize(
+    ("ids", "taken", "said"),
+    [
+        ("id\n5200000000000340", [], "doubtful: line 2, seller 's', id '5200000000000340': it may stand for '52"),
+        ("id\n5200000000000350", [], "not found: line 2, seller 's', id '5200000000000350': it may stand for '52"),
+        ("id\n42", [], "it may stand for '042'"),
+        ("id\n9", [], "it may stand for '0009'"),
+        ("id\n9.0", [], "it may stand for '0009'"),
+        ("id\nA", [], "it may stand for 'a'"),
+        ("id\nreq.1", [], "it was settled by slot, as 'req.1:foot' or 'req.1:top'"),
+        ("seller,id\nS,a", [], None),
+        ("id,Credit (USD)\na,$1.25", [], "for a part of a sale: line 2"),
+        ("id,Percent\na,5", [], "send an adjustment"),
+        ('id\n\'5200000000000340\n="42"', ["5200000000000340", "42"], ""),
+        ("id\n42\n0009", ["42", "0009"], ""),  # no spreadsheet has been at this column
+        ("id,Ad Unit\nreq.1,foot\na,top", ["req.1:foot", "a"], ""),
+        ("id,amount,refund %,score,refund id\na,5.00,100,0.9,7", ["a"], ""),
+    ],
+)
+def test_a_row_is_reversed_only_if_it_surely_names_one_whole_sale(reverse, result, ids, taken, said):
+    others = ("5200000000000340", "5200000000000347", "42", "042", "0009", "req.1:top", "req.1:foot")
+    result.feed([auction(id, 5, 5, ts=MONDAY + HOUR) for id in others])
+    status, orders, err = reverse(ids, *(["--seller", "s"] if said is not None else []))
+    assert (status, [order["sale"]["id"] for order in orders]) == (0 if taken else 1, taken)
+    assert ("seller 'S' may stand for 's'" if said is None else said) in err
 
 
 def test_an_order_is_dated_within_an_open_period_and_otherwise_now(reverse):

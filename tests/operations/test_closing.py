@@ -61,3 +61,17 @@ async def test_close_ends_only_periods_that_have_ended(exchange, revshare):
         assert kinds(await exchange.settlements())["live"] == ["auction"]
     assert "no worker was seen" in (await revshare("close"))[2]
     assert (await revshare("close", "--through", "2999-01-01"))[0] == 2
+
+
+async def test_finalize_closes_an_ended_period_and_reset_clock_brings_a_seller_back(exchange, revshare):
+    exchange.configure('final = "manual"')
+    async with exchange.worker():
+        await exchange.send([auction(1, seller) for seller in "abc"] + [auction(1, "ahead", MONDAY + 200 * DAY)])
+        one = "Closed 2026-01 for 1 seller.\nFinalized 2026-01 for 1 seller.\n"
+        assert await revshare("finalize", "--period", "2026-01", "a") == (0, one, "")
+        _, out, _ = await revshare("reset-clock", "ahead", "--to", "2026-01-06T00:00:00Z")
+        assert out == "The open period of ahead is now 2026-01, and was 2026-07.\n"
+        assert (await revshare("finalize", "--period", "2026-01"))[1].endswith("Finalized 2026-01 for 3 sellers.\n")
+        assert "No seller's 2026-01 was waiting" in (await revshare("finalize", "--period", "2026-01"))[1]
+        assert (await revshare("audit"))[0] == 0
+    assert (await revshare("finalize", "--period", "January"))[0] == 2

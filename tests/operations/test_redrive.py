@@ -1,7 +1,10 @@
 import base64
 import json
+from itertools import count, islice
+from pathlib import Path
 
 from stream_app.cluster.topics import Topic
+from stream_app.operations import delivery
 from stream_app.support.clock import now_ms
 from tests.markets import DAY, HOUR, MONDAY, as_lines, auction, contract, order, reversal
 from tests.operations.topics import append, delete_records
@@ -20,8 +23,8 @@ def rejection(record, reason, offset, **fields):
     return stated | {"original_base64": base64.b64encode(original).decode()} | fields
 
 
-def hourly(count, seller="s"):
-    return [auction(n, 2, seller=seller, ts=MONDAY + n * HOUR) for n in range(count)]
+def hourly(hours, seller="s"):
+    return [auction(n, 2, seller=seller, ts=MONDAY + n * HOUR) for n in range(hours)]
 
 
 async def ids(exchange, seller="s"):
@@ -47,7 +50,7 @@ async def test_of_a_rewound_producers_records_only_those_that_never_settled_are_
     async with exchange.worker():
         assert await ids(exchange) == [*before, "missed-1", "missed-2", "0"]
         assert ", sent: 0," in (await revshare("redrive"))[1]
-        assert (await revshare("audit"))[0] == 0
+        assert (await revshare("audit"))[::2] == (0, "")
     assert (await revshare("redrive", "--reason", "old"))[0] == 2
 
 
@@ -123,6 +126,65 @@ async def test_a_record_is_sent_once_its_fields_are_mapped(exchange, revshare):
     async with exchange.worker():
         assert [", sent: 1," in (await revshare("redrive"))[1] for _ in range(2)] == [True, False]
         assert await ids(exchange) == ["a"]
+
+
+async def test_two_runs_at_once_report_what_stands(exchange, revshare, monkeypatch):
+    """The other run books the same records after this one has read the books. Meanwhile their ids are forgotten."""
+
+    async def after_the_other(deployment, records):
+        await deliver(deployment, records := list(records))
+        await exchange.send(encoded(auction(n, 2, ts=MONDAY + n * HOUR) for n in islice(hours, 10)))
+        return await deliver(deployment, records)
+
+    deliver, hours = delivery.deliver, count(30)
+    monkeypatch.setattr(delivery, "deliver", after_the_other)
+    exchange.configure(FORGETFUL)
+    Path("ids.csv").write_text("seller,id\ns,29")
+    async with exchange.worker():
+        await exchange.send(encoded([*hourly(30), auction("missed", 2)]))
+        await exchange.caught_up()
+        for command, said in (["redrive"], "had taken 1 of these already"), (["reverse", "ids.csv"], "booked once"):
+            status, _, err = await revshare(*command)
+            assert (status, said in err, "rejected" in err) == (0, True, False)
+        settled = (await exchange.settlements())["s"]
+    assert [each.get("sale_id", each["id"]) for each in settled[30:] if not each["id"].isdigit()] == ["missed", "29"]
+
+
+async def test_an_expired_win_is_paid_once_and_a_counted_auction_is_not_counted_again(exchange, revshare):
+    def impression(id, ts):
+        return {"type": "impression", "seller": "s", "id": id, "ts": ts}
+
+    exchange.configure(FORGETFUL + 'unsold = "count"\n[sellers.s]\nbill_on = "impression"')
+    late = [auction("late", 2, 1, offer=0.9), impression("early", MONDAY), auction("on", ts=MONDAY + 2 * HOUR)]
+    late += [impression("late", MONDAY + 2 * HOUR), auction("early", 2, 1, ts=MONDAY + 2 * HOUR)]
+    late += [auction("over", ts=MONDAY + 4 * HOUR)]
+    unsold = auction("unsold", 1, seller="t", cost=2)
+    rewound = [unsold, *hourly(30, "t"), unsold, auction("missed", 2, seller="t", reserve=1)]
+    async with exchange.worker():
+        await exchange.send(encoded([*late, *rewound]))
+        await exchange.caught_up()
+        for sent in (3, 0):
+            _, out, err = await revshare("redrive")
+            assert (f", sent: {sent}," in out, "1 are held back: they may have been counted" in err) == (True, True)
+        settled = await exchange.settlements()
+        assert ", to send: 1," in (await revshare("redrive", "--even-if-counted", "--dry-run"))[1]
+        assert (await revshare("audit"))[::2] == (0, "")
+    assert {each["id"]: each["payout_micros"] for each in settled["s"] if each["sold"]} == {
+        "early": 800_000,
+        "late": 900_000,
+    }
+    assert settled["t"][-1]["id"] == "missed"
+
+
+async def test_an_order_that_a_producer_wrote_is_never_sent_to_the_orders_topic(exchange, revshare, monkeypatch):
+    exchange.configure(orders_topic=True)
+    monkeypatch.setenv("REVSHARE_ORDERS_TOPIC", "true")
+    async with exchange.worker():
+        await exchange.send(encoded([order("adjustment", "j", amount=5)]))
+        await exchange.caught_up()
+        assert "not sent: 1 as not_allowed" in (await revshare("redrive"))[1]
+        assert "Sent the contract" in (await revshare("contract", "s", "--alpha", "0.1", "--from", "2026-01-01"))[1]
+        assert await ids(exchange) == []
 
 
 async def test_a_slot_whose_sale_settled_under_its_other_id_is_not_paid_again(exchange, revshare):

@@ -14,7 +14,7 @@ from stream_app.support.errors import RevshareError, UnusableState
 from stream_app.wire.changelog.formats import FORMATS, STATE_FORMAT
 from stream_app.wire.changelog.records import CHECKPOINT_KEY, stored_pieces
 
-_BULKY = tuple(FORMATS[STATE_FORMAT][part].letter for part in ("ids", "panes", "reversed", "id_pages"))
+_BULKY = tuple(FORMATS[STATE_FORMAT][part].letter for part in ("ids", "panes", "reversed", "marked_ids", "queue"))
 
 
 class NoAccounts(RevshareError):
