@@ -9,7 +9,9 @@ from pathlib import Path
 import pytest
 
 from stream_app import reserve_micros, settle
+from stream_app.cluster.deployment import Deployment
 from stream_app.engine.rejections import Reason
+from stream_app.engine.rules import Contract, Rules
 from stream_app.market.money import MAX_AMOUNT
 from stream_app.wire.input import limits
 from tests.markets import HOUR, MONDAY, POLICIES, as_lines, auction, command, market, settings
@@ -86,3 +88,33 @@ def test_every_reason_and_limit_is_listed():
     stated = " ".join(value for (value,) in table("topics", "Limit").values()).split()
     values = [MAX_AMOUNT, *(value for name, value in vars(limits).items() if name.startswith("MAX_"))]
     assert {f"{value:,}" for value in values} <= set(stated)
+
+
+def test_the_readmes_example_is_what_the_engine_pays():
+    *sales, total = table("../README", "Bid | Fixed take: price").items()
+    for policy, reserve, columns in (("fixed", None, slice(0, 2)), ("hybrid", 1, slice(2, 4))):
+        records = [auction(bid, bid, cost=1, reserve=reserve, pricing="first") for bid, _ in sales]
+        *auctions, close = settle(records, {"contract": {"policy": policy}}).settlements
+        paid = [[each["price_micros"], each["payout_micros"]] for each in auctions]
+        paid.append([close["total_revenue_micros"], close["total_payout_micros"]])
+        assert paid == [[micros(cell.replace("no sale", "0")) for cell in row[columns]] for _, row in (*sales, total)]
+
+
+def test_every_setting_is_listed():
+    listed = set(re.findall(r"`\[?(\w+)", page("configuration")))
+    assert {*Contract.model_fields, *Rules.model_fields, *Deployment.model_fields} <= listed
+
+
+def test_every_link_leads_to_a_page_and_its_heading():
+    root, broken = Path(__file__).parents[2], []
+    for path in (root / "README.md", *(root / "docs").glob("*.md")):
+        for target, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", path.read_text(encoding="utf-8")):
+            linked = path.parent / target if target else path
+            headings = (
+                re.findall(r"(?m)^#+ (.*)", linked.read_text(encoding="utf-8")) if anchor and linked.exists() else []
+            )
+            if not linked.exists() or (
+                anchor and anchor not in [re.sub(r"[^\w -]", "", it.lower()).replace(" ", "-") for it in headings]
+            ):
+                broken.append(f"{path.name}: {target}#{anchor}")
+    assert not broken
