@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 DELIMITER, WILDCARD = "|", "*"
+OUTSTREAM = "video-outstream"  # Prebid Server's media type, which Prebid.js calls "video"
 _US, _NO_FIELDS, _LOWER_CASE = "revshare", "-", "lowercase"
 
 

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import msgspec
 
 from stream_app.engine.rejections import quoted
-from stream_app.market.floors_file import DELIMITER, WILDCARD, Provider
+from stream_app.market.floors_file import DELIMITER, OUTSTREAM, WILDCARD, Provider
 from stream_app.market.money import MICROS
 from stream_app.market.outcomes.floors import ARMS, HIGHER, HOLDOUT, LOWER, UNVARIED
 from stream_app.market.quotes import PAUSED, Published, cost_of, reserve_of
 from stream_app.support.errors import RevshareError
-from stream_app.wire.input.exchanges.our_floors import OUTSTREAM
 
 # What Prebid Server takes by default.
 MOST_FIELDS, MOST_RULES, MOST_BYTES, HIGHEST_WEIGHT = 3, 100, 100_000, 100

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from stream_app.engine.rejections import Reason, Rejection, quoted
-from stream_app.market.floors_file import WILDCARD
+from stream_app.market.floors_file import OUTSTREAM, WILDCARD
 from stream_app.wire.input.auction import Auction, Bid, Pricing
 from stream_app.wire.input.exchanges.openrtb_bids import (
     DEFAULT_CURRENCY,
@@ -18,7 +18,7 @@ from stream_app.wire.input.exchanges.openrtb_bids import (
     bids_in,
     why_barred,
 )
-from stream_app.wire.input.exchanges.our_floors import OUTSTREAM, our_floors
+from stream_app.wire.input.exchanges.our_floors import our_floors
 from stream_app.wire.input.exchanges.shared import each_slot, in_one_currency, publisher_in, stated_terms, time_in
 from stream_app.wire.input.fields import (
     Document,

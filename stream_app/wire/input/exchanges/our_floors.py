@@ -3,12 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from stream_app.market.floors_file import DELIMITER, WILDCARD, Provider
+from stream_app.market.floors_file import DELIMITER, OUTSTREAM, WILDCARD, Provider
 from stream_app.market.outcomes.floors import ARMS
 from stream_app.market.quotes import PAUSED
 from stream_app.wire.input.fields import label_of
-
-OUTSTREAM = "video-outstream"
 
 
 class OurFloors(NamedTuple):

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from stream_app.engine.rejections import Reason, Rejection, quoted
+from stream_app.market.money import MAX_AMOUNT
+from stream_app.support.memo import memoized
 from stream_app.wire.input.fields import (
     Document,
     check_bid_count,
@@ -14,11 +16,13 @@ from stream_app.wire.input.fields import (
     read_object,
     shown,
 )
-from stream_app.wire.input.records.lookup import NULLS, Fields, folded, mapped, named, overruled, unquoted
+from stream_app.wire.input.limits import MAX_TEXT_LENGTH
+from stream_app.wire.input.records.lookup import NULLS, Fields, folded, mapped, named, overruled, steps_of, unquoted
 from stream_app.wire.input.records.names import LAST_RESORT, OWN, RARE, plain, words_in
-from stream_app.wire.input.records.reading import LeftOut, Reading
+from stream_app.wire.input.records.reading import LeftOut, ReadContext, Reading
 from stream_app.wire.input.records.signals import (
     Signal,
+    is_signal_key,
     no_sale,
     signal_of,
     signals_in,
@@ -66,6 +70,8 @@ def read_entries(value: object, key: str, reading: Reading, per_unit: int = 1) -
 
 def read_entry(item: object, path: str, reading: Reading, per_unit: int = 1, buyer: str = "") -> Entry:
     """`buyer` is for where the bid does not name its own."""
+    if reading.sources is None and per_unit == 1 and (contender := _simple_contender(item, path, reading, buyer)):
+        return Entry({}, contender)
     fields = Fields()
     try:
         fields = _fields_of(bid := read_object(item, path[:-1]), path, reading)
@@ -77,6 +83,37 @@ def read_entry(item: object, path: str, reading: Reading, per_unit: int = 1, buy
         return Entry(fields, _read_contender(fields, path, per_unit, buyer, reading))
     except Rejection as fault:
         return Entry(fields, fault=fault.with_traceback(None))
+
+
+def _simple_contender(item: object, path: str, reading: Reading, buyer: str) -> Contender | None:
+    """Most bids have a buyer, a price and nothing else that counts, and this way is several times as fast."""
+    if type(item) is not dict or not (keys := _simple_keys((tuple(item), reading.context.bid_path_pairs, bool(buyer)))):
+        return None
+    name, price = buyer or item[keys[0]], item[keys[1]]
+    is_name = type(name) is str and name.isascii() and len(name) <= MAX_TEXT_LENGTH and name == name.strip()
+    if is_name and name not in NULLS and (type(price) is float or type(price) is int) and 0 <= price <= MAX_AMOUNT:
+        return Contender(path, name, float(price), [])
+    return None
+
+
+@memoized
+def _simple_keys(shape: tuple[tuple[str, ...], tuple[tuple[str, str], ...], bool]) -> tuple[str, str] | None:
+    """Those of the buyer and the price."""
+    keys, paths, has_buyer = shape
+    if any(is_signal_key(key) or plain(key).endswith("auctionid") for key in keys):
+        return None
+    if any(path in ("buyer", "price") and path != name for name, path in paths):  # then it depends on who asks
+        return None
+    if any(len(steps := steps_of(path)) > 1 and plain(steps[0]) in map(plain, keys) for _, path in paths):
+        return None
+    fields = _fields_of(dict.fromkeys(keys, 1), "", Reading(ReadContext(paths=dict(paths)), 0))
+    buyer, price = fields.pop("buyer", None), fields.pop("price", None)
+    others = fields.keys() - {*_IGNORED, *(("slot", "seat") if has_buyer else ())}
+    if others or not price or price.key not in keys or price.rival or price.name.per_unit > 1 or price.name.currency:
+        return None
+    if has_buyer:
+        return "", price.key
+    return (buyer.key, price.key) if buyer and buyer.key in keys and buyer.name.rank < LAST_RESORT else None
 
 
 def require_a_sale(entries: Sequence[Entry], is_cleared: bool = False) -> None:

@@ -46,6 +46,10 @@ class ReadContext:
             for name, path in within.items()
         }
 
+    @cached_property
+    def bid_path_pairs(self) -> tuple[tuple[str, str], ...]:
+        return tuple(self.bid_paths.items())
+
 
 class AdSlot(NamedTuple):
     seller: str
