@@ -19,6 +19,7 @@ from stream_app.engine.state.stores import (
     REVENUE_PEAKS,
     SEGMENTS,
     Arrays,
+    rows_at,
     store_index,
     writable_store,
 )
@@ -104,19 +105,19 @@ def reserve_of(
     stores: Arrays, account: Record, runtime: Record, terms: Record, cost: int, segment_hash: int, arm: int
 ) -> int:
     """For an auction that states none: the one that its quote has."""
-    cost_plus, curve = grossed_up(cost, account.alpha), stores[store_index(runtime.handle, CURVE)]
+    cost_plus, curve = grossed_up(cost, account.alpha), rows_at(stores, store_index(runtime.handle, CURVE))
     if arm == HOLDOUT:
         return floor_of(HOLDOUT, cost_plus, cost, cost_plus, 0)
     if not terms.learns_from_outcomes:
         policy = SINGLE if account.as_single and account.policy not in (NAIVE, FIXED) else account.policy
-        model = Model(curve, stores[store_index(runtime.handle, REVENUE_PEAKS)])
+        model = Model(curve, rows_at(stores, store_index(runtime.handle, REVENUE_PEAKS)))
         return reserve_for(policy, model, cost, account.live.mu, account.alpha)
     fallback = min(account.fallback, LEVEL_ONE)
     if not len(curve):
         return floor_of(arm, cost_plus, cost, cost_plus, fallback)
     cost_levels, segments = (
-        stores[store_index(runtime.handle, COST_LEVELS)],
-        stores[store_index(runtime.handle, SEGMENTS)],
+        rows_at(stores, store_index(runtime.handle, COST_LEVELS)),
+        rows_at(stores, store_index(runtime.handle, SEGMENTS)),
     )
     row, cost_level = row_of(segments, segment_hash), step_at(cost_levels, cost) if len(cost_levels) else LEVEL_ONE
     level = combined_level(cost_level, LEVEL_ONE if row == NO_SEGMENT else segments[row, LEVEL])
@@ -192,8 +193,8 @@ def keep_sample(
 @inlined
 def _run_shadows(stores: Arrays, account: Record, runtime: Record, learner: Record, settlement: Record) -> None:
     """Where the seller gets offers, each shadow offers a fixed take of its own price."""
-    curve, cost, alpha = stores[store_index(runtime.handle, CURVE)], settlement.cost, account.alpha
-    model = Model(curve, stores[store_index(runtime.handle, REVENUE_PEAKS)])
+    curve, cost, alpha = rows_at(stores, store_index(runtime.handle, CURVE)), settlement.cost, account.alpha
+    model = Model(curve, rows_at(stores, store_index(runtime.handle, REVENUE_PEAKS)))
     makes_offers = account.as_single or settlement.offer != ABSENT
     for policy in range(POLICY_COUNT):
         ledger, shortfall = learner.shadows[policy], 0

@@ -11,7 +11,7 @@ from stream_app.engine.inputs import TEXT_COLUMNS, Batch
 from stream_app.engine.settle import Columns
 from stream_app.engine.state.accounts import NEVER
 from stream_app.engine.state.book import Book
-from stream_app.engine.state.queue import IMPRESSION, WIN, entry_at, queue_bytes
+from stream_app.engine.state.queue import IMPRESSION, RESOLVED, WIN, entry_at, queue_bytes
 from stream_app.engine.state.stores import (
     CURVE,
     MODEL_STORES,
@@ -25,7 +25,8 @@ from stream_app.engine.state.stores import (
 )
 from stream_app.market.money import ABSENT
 from stream_app.market.policies import ADAPTIVE, FIXED
-from stream_app.support.compiled import Ints, Record, inlined, kernel
+from stream_app.support.borrowing import borrowed
+from stream_app.support.compiled import Ints, kernel
 
 BYTES_A_CLOSE = 4000  # with its window and its account
 BYTES_AN_ENTRY, BYTES_A_TOMBSTONE = 600, 20  # the last without the seller's name
@@ -114,6 +115,7 @@ def _rows_bytes(
     size: int,
 ) -> Ints:
     """It stops pricing rows once they are well past `size`, and they then cost that much each."""
+    state = borrowed(state)
     accounts, auctions, times, handles = state.accounts, columns.numbers, columns.times, columns.handles
     running, pane_ends, trainings = (
         np.zeros(len(handles) + 1, np.int64),
@@ -135,7 +137,10 @@ def _rows_bytes(
             cost += _seller_bytes(state, handle, is_steered or not account.is_open)
             cost += BYTES_A_CLOSE // 2 * (account.is_open and time >= account.period_end)
         added[handle] += 1
-        if heads[handle] < account.queue_tail and not auction.is_impression:
+        is_full = account.queue_tail - heads[handle] > settings.max_pending_bytes
+        if heads[handle] < account.queue_tail and (
+            is_full or (time > account.queue_deadline and not auction.is_impression)
+        ):
             heads[handle], waits, _ = _waits_bytes(
                 state, handle, heads[handle], time, settings.max_pending_bytes, 2 * size
             )
@@ -159,23 +164,16 @@ def _waits_bytes(
 ) -> tuple[int, int, bool]:
     """From `position` on: how far the due entries go before they cost `size`, what they cost, and if that is all."""
     account, runtime, cost = state.accounts[handle], state.runtimes[handle], 0
-    if position == account.queue_head and not _is_due(account, position, account.queue_deadline, now, most_pending):
-        return position, 0, True
     data = queue_bytes(state.stores, runtime)
     while position < account.queue_tail:
         kind, deadline, _, end = entry_at(data, position - runtime.queue_base)
-        if not _is_due(account, position, deadline, now, most_pending):  # a RESOLVED entry always is
+        if kind != RESOLVED and deadline >= now and account.queue_tail - position <= most_pending:
             break
         if cost >= size:
             return position, cost, False
         cost += (end + runtime.queue_base - position) * 2 + BYTES_AN_ENTRY * (kind in (WIN, IMPRESSION))
         position = end + runtime.queue_base
     return position, cost, True
-
-
-@inlined
-def _is_due(account: Record, position: int, deadline: int, now: int, most_pending: int) -> bool:
-    return bool(deadline < now or account.queue_tail - position > most_pending)
 
 
 @kernel

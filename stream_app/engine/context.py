@@ -24,7 +24,7 @@ from stream_app.engine.outputs import (
 from stream_app.engine.rejections import Rejection
 from stream_app.engine.settle import Columns
 from stream_app.engine.state.book import Book
-from stream_app.engine.state.working_set import as_words, distinct
+from stream_app.engine.state.working_set import as_words, distinct, rows_of
 from stream_app.engine.windows import has_panes, seller_windows
 from stream_app.market.performance import INPUT_CAUTIONS
 from stream_app.market.tally import ACTUAL_PAYOUT, FIRST_ACTUAL
@@ -97,11 +97,11 @@ class StepContext:
         result, auctions, stride = self.result, self.batch.auctions, 2 * len(ended) + 2
         rows, indexes = np.flatnonzero(own["verdict"] == SETTLED), np.flatnonzero(ended["verdict"] == SETTLED)
         places = np.append(rows * stride + stride - 1, ended["row"][indexes] * stride + 2 * indexes + 1)
-        result.settlements = own if len(rows) == len(own) else _taken(own, rows)
+        result.settlements = own if len(rows) == len(own) else rows_of(own, rows)
         result.auctions = auctions[: len(own)] if len(rows) == len(own) else auctions[rows]
         if len(indexes) or result.settlements["has_entry"].any():
             order = np.argsort(places)
-            places, settlements = places[order], _taken(_joined(result.settlements, _taken(ended, indexes)), order)
+            places, settlements = places[order], rows_of(_joined(result.settlements, rows_of(ended, indexes)), order)
             result.settlements, result.auctions = settlements, self._auctions_of(settlements)
         stamped = [
             row * stride + 2 * before
@@ -174,10 +174,6 @@ def _assert_balanced(book: Book, result: StepResult) -> None:
     published += sum(entry.payout_micros * (1 if entry.unit == "cpm" else 1000) for _, entry in result.entries)  # type: ignore[attr-defined]
     booked = sum(tally[FIRST_ACTUAL + ACTUAL_PAYOUT] for tally in result.contributions.values())
     assert (published - booked) % 2**64 == 0, "the ledgers and the settlements disagree"
-
-
-def _taken(records: Records, rows: Ints) -> Records:
-    return as_words(records)[rows].ravel().view(records.dtype)
 
 
 def _joined(first: Records, second: Records) -> Records:

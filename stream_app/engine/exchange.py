@@ -10,7 +10,7 @@ from stream_app.engine.outputs import Pane, Tallies, Window
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.accounts import NO_TERMS
 from stream_app.engine.state.book import Book
-from stream_app.engine.state.stores import MEASURED, Arrays, store_index
+from stream_app.engine.state.stores import MEASURED, Arrays, rows_at, store_index
 from stream_app.engine.state.terms import denomination_of
 from stream_app.engine.windows import add_seller
 from stream_app.market.performance import Totals, totals_of
@@ -88,7 +88,9 @@ def _add_by_pane(
                 if count == len(keys):
                     return seller, count
                 keys[count, 0], keys[count, 1], group, count = denomination, account.pane_end, count, count + 1
-            add_seller(sums[group], account, learners[runtime.learner], stores[store_index(handle, MEASURED)], sign)
+            add_seller(
+                sums[group], account, learners[runtime.learner], rows_at(stores, store_index(handle, MEASURED)), sign
+            )
     return len(handles), count
 
 

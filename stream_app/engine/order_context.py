@@ -11,7 +11,7 @@ from stream_app.engine.billing import cross_periods
 from stream_app.engine.context import StepContext
 from stream_app.engine.contracts import next_contract
 from stream_app.engine.guards import guard_rejection
-from stream_app.engine.inputs import Adjustment, SellerOrder
+from stream_app.engine.inputs import Adjustment, Pause, SellerOrder
 from stream_app.engine.outputs import DUPLICATE, NO_CONTRACT, TOO_OLD, Entry
 from stream_app.engine.rules import Contract
 from stream_app.engine.state.book import Book
@@ -87,5 +87,6 @@ class OrderContext:
 
 def id_hash_of(order: SellerOrder) -> int:
     """Each kind has ids of its own, so a reversal may have its sale's. No auction's id can hold the byte between."""
-    text = writable(order.kind.encode() + b"\xff" + order.id.encode())
+    kind = "resume" if isinstance(order, Pause) and not order.is_paused else order.kind
+    text = writable(kind.encode() + b"\xff" + order.id.encode())
     return hash_of(text, 0, len(text))

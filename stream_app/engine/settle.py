@@ -32,6 +32,7 @@ from stream_app.engine.state.stores import (
     SEGMENTS,
     Arrays,
     append_word,
+    rows_at,
     store_index,
     writable_store,
 )
@@ -141,7 +142,7 @@ def settle_rows(
                     arm = draw_arm(crc32_of(texts.ids, row), runtime.salt, terms.holdout)
             settlement.cost, settlement.reserve = auction.cost, auction.reserve
             if auction.cost == ABSENT:
-                settlement.cost = _contract_cost(account, segment_costs[runtime.terms], segment)
+                settlement.cost = _contract_cost(account, rows_at(segment_costs, runtime.terms), segment)
             if auction.reserve == ABSENT:
                 settlement.reserve = reserve_of(stores, account, runtime, terms, settlement.cost, segment, arm)
             _clear(account, terms, auction, id_hash, settlement)
@@ -194,7 +195,7 @@ def _measure(
     segment: int,
     settlement: Record,
 ) -> None:
-    if segment and row_of(stores[store_index(runtime.handle, SEGMENTS)], segment) == NO_SEGMENT:
+    if segment and row_of(rows_at(stores, store_index(runtime.handle, SEGMENTS)), segment) == NO_SEGMENT:
         note_segment(stores, account, runtime, texts.segments, row, segment)
     if settlement.side != NO_SIDE:
         count_auction(writable_store(stores, runtime, MEASURED), account.recent, terms.holdout, settlement.side)

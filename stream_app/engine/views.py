@@ -136,7 +136,7 @@ class BookView:
 
     @classmethod
     def of_stored(cls, rules: Rules, pieces: Iterable[Piece]) -> "BookView":
-        """For tools that read a changelog. The pieces need not hold the rings or the queues."""
+        """For tools that read the accounts' changelog. It shows accounts and no models, so it needs only that one."""
         (book := Book(rules)).adopt(pieces, to_read=True)
         return cls(book)
 

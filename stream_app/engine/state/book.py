@@ -21,6 +21,7 @@ from stream_app.engine.state.pieces import (
 from stream_app.engine.state.queue import CHUNK_BYTES
 from stream_app.engine.state.refitting import refit, state_the_unit
 from stream_app.engine.state.stores import (
+    MODEL_STORES,
     ORDERS,
     QUEUE,
     RING_COUNT,
@@ -80,7 +81,7 @@ class Book(WorkingSet):
         self.sweep(is_checkpoint=True)
 
     def adopt(self, pieces: Iterable[Piece], *, to_read: bool = False) -> None:
-        """Take whole sellers, and prove that no part of them is missing. A book `to_read` needs no rings or queues."""
+        """Take whole sellers, and prove that no part of them is missing. A book `to_read` takes only the accounts."""
         by_part = {piece.part: piece for piece in pieces}
         if shared := by_part.pop(PARTITION, None):
             self.partition = self._saved_partition = PartitionState(*shared.words.tolist())
@@ -100,7 +101,7 @@ class Book(WorkingSet):
     def _take(self, handles: Ints, portion: dict[str, tuple[Piece, Ints]], to_read: bool) -> None:
         self._take_accounts(handles, portion[ACCOUNTS][0])
         for index, store in enumerate(STORES):
-            if index > QUEUE or not to_read:
+            if not to_read or (index > QUEUE and index not in MODEL_STORES):
                 none = Piece(store.name, pack([]), handles[:0], handles[:0], handles[:0]), handles[:0]
                 self._take_store(handles, index, store, *portion.get(store.name, none))
         narrow_panes(self.stores, handles)

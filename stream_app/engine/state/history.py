@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream_app.engine.state.stores import CAP, WRITTEN, Arrays, claim_row, position_by_age
+from stream_app.engine.state.stores import CAP, WRITTEN, Arrays, claim_row, position_by_age, rows_at
 from stream_app.support.compiled import Ints, Record, Records, inlined, kernel
 
 TS, COST, TOP, SECOND = range(4)
@@ -19,7 +19,7 @@ def wins_lot(id_hash: int, volume: float, cap: int) -> bool:
 @inlined
 def has_stale_row(stores: Arrays, at: int, cursor: Ints, since: int) -> bool:
     """Or an unused one. The volume fades slowly after a burst, and meanwhile would keep rows too old to train on."""
-    return bool(cursor[WRITTEN] < cursor[CAP] or stores[at][position_by_age(cursor, 0), TS] < since)
+    return bool(cursor[WRITTEN] < cursor[CAP] or rows_at(stores, at)[position_by_age(cursor, 0), TS] < since)
 
 
 @inlined

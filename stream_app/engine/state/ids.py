@@ -26,8 +26,10 @@ from stream_app.engine.state.stores import (
     Arrays,
     replace_store,
     resize,
+    rows_at,
     store_index,
 )
+from stream_app.support.borrowing import borrowed
 from stream_app.support.compiled import Ints, Record, inlined, kernel
 
 Index = NDArray[np.uint16]
@@ -54,7 +56,7 @@ class Retention(NamedTuple):
 
 @inlined
 def remembers(stores: Arrays, indexes: Arrays, account: Record, runtime: Record, id_hash: int) -> bool:
-    hashes, rows = stores[store_index(runtime.handle, IDS)], account.id_cursor[CAP]
+    hashes, rows = rows_at(stores, store_index(runtime.handle, IDS)), account.id_cursor[CAP]
     index = _index_with_room(hashes, indexes, account, runtime)
     cell = _first_cell(index, id_hash)
     while index[cell]:
@@ -85,11 +87,13 @@ def remember(
     page, cursor = account.id_page, account.id_cursor
     if cursor[WRITTEN] - page[AGE] == page[END] - page[START]:
         _turn_page(stores, indexes, account, runtime, retention)
-    index = _index_with_room(stores[at], indexes, account, runtime)
+    hashes = rows_at(stores, at)
+    index = _index_with_room(hashes, indexes, account, runtime)
     row = page[START] + cursor[WRITTEN] - page[AGE]
-    if row >= len(stores[at]):
+    if row >= len(hashes):
         resize(stores, at, row + row // 8 + 2)
-    stores[at][row, 0] = id_hash
+        hashes = rows_at(stores, at)
+    hashes[row, 0] = id_hash
     cursor[WRITTEN], cursor[CAP] = cursor[WRITTEN] + 1, max(cursor[CAP], row + 1)
     # The clock counts too, so that old auctions which are sent again do not push each other out.
     page[NEWEST], page[LAST_SEQ] = max(page[NEWEST], ts, account.clock), account.seq
@@ -206,9 +210,10 @@ def _forget_pages(account: Record, pages: Ints, retention: Retention) -> int:
 
 @inlined
 def _index_with_room(hashes: Ints, indexes: Arrays, account: Record, runtime: Record) -> Index:
-    index: Index = indexes[runtime.handle]
+    index: Index = borrowed(indexes[runtime.handle])
     if 4 * runtime.index_entries >= 3 * len(index):
-        indexes[runtime.handle] = index = _built_index(hashes, account.id_cursor[CAP], runtime)
+        indexes[runtime.handle] = _built_index(hashes, account.id_cursor[CAP], runtime)
+        index = borrowed(indexes[runtime.handle])
     return index
 
 

@@ -18,7 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_app.engine.state.stores import QUEUE, STORES, Arrays, resize, store_index
+from stream_app.engine.state.stores import QUEUE, STORES, Arrays, resize, rows_at, store_index
+from stream_app.support.borrowing import borrowed
 from stream_app.support.compiled import Bytes, Ints, Record, Records, inlined, kernel
 from stream_app.support.packed import Packed, put
 from stream_app.support.texts import hash_of
@@ -44,7 +45,8 @@ class EntryTexts(NamedTuple):
 
 @inlined
 def queue_bytes(stores: Arrays, runtime: Record) -> Bytes:
-    data: Bytes = stores[store_index(runtime.handle, QUEUE)].ravel().view(np.uint8)
+    """They are good until the next entry is appended."""
+    data: Bytes = rows_at(stores, store_index(runtime.handle, QUEUE)).ravel().view(np.uint8)
     return data
 
 
@@ -191,7 +193,7 @@ def _claim(stores: Arrays, account: Record, runtime: Record, kind: int, size: in
     at, start = store_index(runtime.handle, QUEUE), account.queue_tail - runtime.queue_base
     account.queue_tail += varint_size(size) + size
     rows = -(-(account.queue_tail - runtime.queue_base) // 8)
-    if rows > len(stores[at]):
+    if rows > len(rows_at(stores, at)):
         resize(stores, at, rows + rows // 8)
     data = queue_bytes(stores, runtime)
     start = put_varint(data, start, size)
@@ -201,9 +203,10 @@ def _claim(stores: Arrays, account: Record, runtime: Record, kind: int, size: in
 
 @inlined
 def _index_with_room(stores: Arrays, indexes: Arrays, account: Record, runtime: Record) -> QueueIndex:
-    index: QueueIndex = indexes[runtime.handle]
+    index: QueueIndex = borrowed(indexes[runtime.handle])
     if 3 * runtime.queue_index_entries >= 2 * len(index):
-        indexes[runtime.handle] = index = _built_index(queue_bytes(stores, runtime), account, runtime)
+        indexes[runtime.handle] = _built_index(queue_bytes(stores, runtime), account, runtime)
+        index = borrowed(indexes[runtime.handle])
     return index
 
 

@@ -11,6 +11,7 @@ from numba.typed import List
 
 from stream_app.engine.rules import MAX_SEGMENT_BYTES
 from stream_app.market.tally import TALLY_ENTRIES
+from stream_app.support.borrowing import borrowed
 from stream_app.support.compiled import Ints, Record, Records, inlined, kernel
 
 Arrays = Any  # a numba list of two-dimensional arrays. A book's has each seller's stores side by side.
@@ -75,6 +76,13 @@ def store_index(handle: int, store: int) -> int:
 
 
 @inlined
+def rows_at(stores: Arrays, at: int) -> Ints:
+    """A store's rows, uncounted. So they must not be kept, or used once the store has been resized or replaced."""
+    rows: Ints = borrowed(stores[at])
+    return rows
+
+
+@inlined
 def kept_rows(cursor: Ints) -> int:
     return int(min(cursor[WRITTEN], cursor[CAP]))
 
@@ -90,9 +98,9 @@ def claim_row(stores: Arrays, at: int, cursor: Ints) -> tuple[Ints, int]:
     """The ring, and the position to write next."""
     position = cursor[WRITTEN] % cursor[CAP]
     cursor[WRITTEN] += 1
-    if position >= len(stores[at]):
+    if position >= len(rows_at(stores, at)):
         resize(stores, at, min(cursor[CAP], position + position // 4 + 2))
-    return stores[at], position
+    return rows_at(stores, at), position
 
 
 @kernel
@@ -146,8 +154,7 @@ def replace_store(stores: Arrays, account: Record, runtime: Record, store: int, 
 def writable_store(stores: Arrays, runtime: Record, store: int) -> Ints:
     """To change rows in place."""
     runtime.dirty_stores |= 1 << store
-    rows: Ints = stores[store_index(runtime.handle, store)]
-    return rows
+    return rows_at(stores, store_index(runtime.handle, store))
 
 
 @kernel

@@ -50,7 +50,7 @@ from stream_app.support.varints import packed_varints, unpacked_varints
 
 FREE = -1  # in place of the number of a handle's seller
 _FEWEST_ROWS = 2  # numba would compile anew for an array of one
-_SWEEP_AFTER_CHECKPOINTS, _SWEEP_AFTER_WAKES = 64, 8192
+_SWEEP_AFTER_CHECKPOINTS, _SWEEP_AFTER_WAKES = 64, 4096
 # Packing costs by size, so a seller sleeps only after it has been idle for one sweep for each so many words.
 _WORDS_A_SWEEP = 512
 
@@ -139,6 +139,8 @@ class WorkingSet:
         self._checkpoints += is_checkpoint
         if self._checkpoints >= _SWEEP_AFTER_CHECKPOINTS or self._wakes >= _SWEEP_AFTER_WAKES:
             self.put_to_sleep(_idle(self.runtimes, self.stores, self._sweeps))
+            if self._wakes < _SWEEP_AFTER_WAKES and len(self._free) > max(3 * len(self.runtimes) // 4, 1000):
+                self._compact()
             self._sweeps, self._checkpoints, self._wakes = self._sweeps + 1, 0, 0
         if self.terms.needs_sweep:
             self.terms.sweep(np.append(self.directory.rows["terms"], self.runtimes["next_terms"]))
@@ -162,8 +164,6 @@ class WorkingSet:
                 del by_number[number]
         directory.rows["handle"][numbers] = ASLEEP
         self._release(handles)
-        if len(self._free) > max(3 * len(runtimes) // 4, 1000):
-            self._compact()
 
     def names(self, handles: Ints) -> list[str]:
         return self._directory.names(self.runtimes["number"][handles])
@@ -259,12 +259,16 @@ class WorkingSet:
     def _grow(self, more: int) -> None:
         count = len(self.runtimes)
         self.accounts, self.runtimes = _resized(self.accounts, count + more), _resized(self.runtimes, count + more)
-        self._release(np.arange(count, count + more))
+        self._offer(np.arange(count, count + more))
 
     def _release(self, handles: Ints) -> None:
         learners = self.runtimes["learner"][handles]
         self._free_learners += learners[learners != 0].tolist()
         as_words(self.accounts)[handles] = as_words(self.runtimes)[handles] = 0
+        self._offer(handles)
+
+    def _offer(self, handles: Ints) -> None:
+        """Make handles free whose rows are blank."""
         self.runtimes["number"][handles] = FREE
         fill_arrays(self.stores, handles, NO_ROWS)
         fill_arrays(self.id_indexes, handles, (NO_INDEX,))
@@ -274,7 +278,7 @@ class WorkingSet:
     def _compact(self) -> None:
         """Give back the memory of the free handles."""
         kept = np.flatnonzero(self.runtimes["number"] != FREE)
-        self.accounts, self.runtimes, self._free = self.accounts[kept], self.runtimes[kept], []
+        self.accounts, self.runtimes, self._free = rows_of(self.accounts, kept), rows_of(self.runtimes, kept), []
         self.stores = arrays_at(self.stores, kept, STORE_COUNT)
         self.id_indexes, self.queue_indexes = (
             arrays_at(self.id_indexes, kept, 1),
@@ -293,6 +297,10 @@ def ring_caps(rules: Rules) -> dict[int, int]:
 def as_words(records: Records) -> Ints:
     """The same memory, as a row of words for each record. numpy copies records field by field, and words at once."""
     return records.view(np.int64).reshape(len(records), records.itemsize // 8)
+
+
+def rows_of(records: Records, rows: Ints) -> Records:
+    return as_words(records)[rows].ravel().view(records.dtype)
 
 
 @kernel
