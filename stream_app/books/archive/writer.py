@@ -6,7 +6,7 @@ Writers that share an archive hold a lock for each of their partitions, and take
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, aclosing, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -48,40 +48,52 @@ class Round(NamedTuple):
     faults: list[Fault]  # those that were found in it
 
 
+async def catch_up(writer: "ArchiveWriter", deployment: Deployment, share: Share, accept_lost: bool) -> Round:
+    """With all that is committed now. It may be called again, also after Kafka has failed."""
+    partitions = await partitions_of(deployment, Topic.SETTLEMENTS)  # a wrong address should leave no folder
+    if not (own := range(share.first, len(partitions), share.stride)):
+        raise RevshareError(f"the topic has only {len(partitions)} partitions, so this share has none")
+    marks = writer.take_over(own)
+    batches = read_batches(deployment, Topic.SETTLEMENTS, marks, Reading(own, accept_lost, STEP_BYTES))
+    async with aclosing(batches):  # type: ignore[type-var]
+        async for batch in batches:
+            writer.add(batch, marks[batch.partition])
+    return writer.finish({each: marks[each] for each in own})
+
+
 class ArchiveWriter:
-    def __init__(self, deployment: Deployment, folder: Path, share: Share, accept_lost: bool) -> None:
-        self._deployment, self._folder, self._share, self._accept_lost = deployment, folder, share, accept_lost
+    """It holds the partitions that it has taken over until it is closed."""
+
+    def __init__(self, folder: Path, topic: str) -> None:
+        self._folder, self._topic = folder, topic
         self._checkpoints: dict[int, Checkpoint] = {}
         self._unsaved: dict[int, int] = {}  # records, by partition
-        self._faults: list[Fault] = []
+        self._added, self._faults = 0, list[Fault]()
         self._locks = ExitStack()
 
     def close(self) -> None:
         self._locks.close()
 
-    async def catch_up(self) -> Round:
-        """With all that is committed now. It may be called again, also after Kafka has failed."""
-        partitions = await partitions_of(self._deployment, Topic.SETTLEMENTS)  # a wrong address should leave no folder
-        own = range(self._share.first, len(partitions), self._share.stride)
-        if not own:
-            raise RevshareError(f"the topic has only {len(partitions)} partitions, so this share has none")
-        self._take_over([each for each in own if each not in self._checkpoints])
-        marks, added = dict(Archive.open(self._folder).manifest.marks), 0
-        batches = read_batches(self._deployment, Topic.SETTLEMENTS, marks, Reading(own, self._accept_lost, STEP_BYTES))
-        async with aclosing(batches):  # type: ignore[type-var]
-            async for batch in batches:
-                manifest = self._commit({batch.partition: marks[batch.partition]}, self._write_parts(batch))
-                self._save(manifest, but=batch.partition)
-                self._post(batch, manifest)
-                added += len(batch)
-        self._save(manifest := self._commit({each: marks[each] for each in own}, {}))
-        faults, self._faults = self._faults, []
-        return Round(added, manifest.records, faults)
+    def take_over(self, partitions: Iterable[int]) -> dict[int, Mark]:
+        """Returns how far each partition is archived."""
+        if new := [each for each in partitions if each not in self._checkpoints]:
+            self._lock(new)
+            self._restore_books(new)
+        return Archive.open(self._folder).manifest.marks
 
-    def _take_over(self, partitions: list[int]) -> None:
-        """Locks them, and brings their books up to the parts."""
-        if not partitions:
-            return
+    def add(self, batch: Batch, mark: Mark) -> None:
+        manifest = self._commit({batch.partition: mark}, self._write_parts(batch))
+        self._save(manifest, but=batch.partition)
+        self._post(batch, manifest)
+        self._added += len(batch)
+
+    def finish(self, marks: dict[int, Mark]) -> Round:
+        self._save(manifest := self._commit(marks, {}))
+        done = Round(self._added, manifest.records, self._faults)
+        self._added, self._faults = 0, []
+        return done
+
+    def _lock(self, partitions: list[int]) -> None:
         folder = self._folder
         folder.mkdir(parents=True, exist_ok=True)
         names = {path.name for path in folder.iterdir()} - {_LOCK, _MANIFEST_LOCK, "_unfinished", "lost+found"}
@@ -94,8 +106,11 @@ class ArchiveWriter:
             (folder / BOOKS / str(partition)).mkdir(parents=True, exist_ok=True)
             with _alone(f"partition {partition} of {folder}"):
                 self._locks.enter_context(locked(folder / BOOKS / str(partition) / _LOCK, waits=False))
-        manifest = (archive := Archive.open(folder)).manifest
-        self._checkpoints |= {each: Checkpoint(folder, each) for each in partitions}
+
+    def _restore_books(self, partitions: list[int]) -> None:
+        """And brings them up to the parts."""
+        manifest = (archive := Archive.open(self._folder)).manifest
+        self._checkpoints |= {each: Checkpoint(self._folder, each) for each in partitions}
         done = {each: self._checkpoints[each].steps for each in partitions}
         self._unsaved |= {each: 0 for each, steps in done.items() if steps < len(manifest.steps)}
         for step, batch in archive.batches(done):
@@ -103,7 +118,7 @@ class ArchiveWriter:
         self._save(manifest)
 
     def _verify(self) -> None:
-        folder, topic = self._folder, self._deployment.topic(Topic.SETTLEMENTS)
+        folder, topic = self._folder, self._topic
         with locked(folder / _MANIFEST_LOCK):
             if not is_archive(folder):
                 _write_manifest(folder, Manifest(ARCHIVE_FORMAT, topic, {}, []))

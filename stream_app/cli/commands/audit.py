@@ -4,6 +4,7 @@ import asyncio
 import re
 import time
 from collections import Counter
+from collections.abc import Callable
 from contextlib import closing, suppress
 from datetime import date
 from pathlib import Path
@@ -17,7 +18,7 @@ from stream_app.cli.terminal import notify, printable, progress_bar, results
 from stream_app.support.errors import RevshareError, UsageError
 
 if TYPE_CHECKING:
-    from stream_app.books.archive.writer import ArchiveWriter, Share
+    from stream_app.books.archive.writer import Round, Share
 
 _SHOWN_FAULTS = 20
 _ALWAYS_SHOWN = ("sellers", "auctions", "sales", "closed periods", "open periods")
@@ -58,8 +59,10 @@ def archive(
     config: ConfigFile = None,
 ) -> None:
     """Keep the settlements as Parquet, audited and summed. Each run adds what is new, exactly once."""
-    from stream_app.books.archive.writer import ArchiveWriter
+    from stream_app.books.archive.writer import ArchiveWriter, catch_up
+    from stream_app.books.settlements.topic import RecordsLost
     from stream_app.cli.config import load_config
+    from stream_app.cluster.topics import Topic
     from stream_app.support.settings import duration_ms
 
     try:
@@ -67,12 +70,22 @@ def archive(
     except ValueError as error:
         raise UsageError(f"--every {error}") from None
     deployment = load_config(config, broker=broker, topic_prefix=topic_prefix).deployment
-    with closing(ArchiveWriter(deployment, out, _share(share), accept_lost_settlements)) as writer:
+    own = _share(share)
+    with closing(ArchiveWriter(out, deployment.topic(Topic.SETTLEMENTS))) as writer:
+
+        def add_what_is_new() -> None:
+            try:
+                with progress_bar("Archiving", None):
+                    done = asyncio.run(catch_up(writer, deployment, own, accept_lost_settlements))
+            except RecordsLost as error:
+                raise RevshareError(f"{error}; --accept-lost-settlements goes on without them") from None
+            _report(done, is_quiet_if_idle=follow)
+
         if follow:
             with suppress(KeyboardInterrupt):  # it may be stopped at any point
-                _follow(writer, seconds)
+                _repeat(add_what_is_new, seconds)
         else:
-            _catch_up(writer, is_quiet_if_idle=False)
+            add_what_is_new()
 
 
 def _share(text: str) -> "Share":
@@ -83,7 +96,7 @@ def _share(text: str) -> "Share":
     return Share(int(match[1]) - 1, int(match[2]))
 
 
-def _follow(writer: "ArchiveWriter", seconds: float) -> None:
+def _repeat(work: Callable[[], None], seconds: float) -> None:
     from aiokafka.errors import KafkaError
 
     from stream_app.kafka.clients import Unreachable
@@ -91,20 +104,14 @@ def _follow(writer: "ArchiveWriter", seconds: float) -> None:
 
     while True:
         try:
-            _catch_up(writer, is_quiet_if_idle=True)
+            work()
         except (Unreachable, MissingTopic, KafkaError, TimeoutError) as error:
             notify(f"warning: {str(error) or 'Kafka did not answer in time'}; trying again in {seconds:g} s")
         time.sleep(seconds)
 
 
-def _catch_up(writer: "ArchiveWriter", is_quiet_if_idle: bool) -> None:
-    from stream_app.books.settlements.topic import RecordsLost
-
-    try:
-        with progress_bar("Archiving", None):
-            added, total, faults = asyncio.run(writer.catch_up())
-    except RecordsLost as error:
-        raise RevshareError(f"{error}; --accept-lost-settlements goes on without them") from None
+def _report(done: "Round", is_quiet_if_idle: bool) -> None:
+    added, total, faults = done
     for fault in faults[:_SHOWN_FAULTS]:
         notify(f"warning: the audit fails at {fault.failure()}")
     if len(faults) > _SHOWN_FAULTS:
