@@ -32,6 +32,7 @@ from stream_app.broker.worker_process import WorkerProcess
 from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.topics import Topic
 from stream_app.kafka.reading import partitions_of, total_lag
+from stream_app.support.memory import reuse_freed_memory
 from stream_app.support.processes import free_ports
 
 # A process of its own starts the command, since on Linux a child's peak memory is at least its parent's size.
@@ -114,6 +115,7 @@ def _month(partition: int, settlements: int, sellers: int, sold: float) -> Itera
 
 def _write_partition(folder: Path, settlements: int, sellers: int, sold: float, partition: int) -> None:
     """Through the writer that the command uses, with its audit."""
+    reuse_freed_memory()
     with closing(ArchiveWriter(folder, "revshare.settlements")) as writer:
         writer.take_over([partition])
         offset = 0
@@ -185,6 +187,7 @@ def archive(auctions: int = 4_000_000, sellers: int = 100_000) -> None:
         whole = timed("archive", "archive", "--out", folder / "archive", *kafka)
         idle = timed("archive again, with nothing new", "archive", "--out", folder / "archive", *kafka)
         print(whole.printed)
+        timed("audit, with the workers' accounts", "audit", folder / "archive", *kafka)
         for label, seconds in (("with its start", whole.seconds), ("less that idle run", whole.seconds - idle.seconds)):
             print(
                 f"archive, {label}: {auctions / seconds:,.0f} a second, {auctions / seconds / rate:.1f} times a worker"

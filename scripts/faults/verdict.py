@@ -8,7 +8,7 @@ import msgspec
 
 from scripts.faults.traffic import Slice
 from stream_app.books.audit.run import Audit
-from stream_app.books.settlements.source import Source
+from stream_app.books.settlements.source import SettlementSource
 from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.topics import Topic
 from stream_app.engine.rules import Rules
@@ -25,7 +25,7 @@ class _Keyed(msgspec.Struct):
 
 def judge(deployment: Deployment, rules: Rules, simulated: Path, slices: list[Slice], placed_again: int) -> str:
     counts = asyncio.run(_compare(deployment, simulated, slices, placed_again))
-    Audit(Source(deployment=deployment), rules, _refuse).run()
+    Audit(SettlementSource(deployment=deployment), rules, _refuse).run()
     return f"{counts}; audited, and identical to simulate"
 
 

@@ -307,10 +307,10 @@ class Ledger(Struct, gc=False):
     def buyer_code(self, buyer: str | None) -> int:
         return self.buyers.setdefault(buyer or "", len(self.buyers))
 
-    def pack(self) -> None:
-        """JSON, since it holds integers of any size."""
-        self.packed |= {seller: msgspec.Raw(_encode(book)) for seller, book in self.in_use.items()}
-        self.in_use.clear()
+    def all_packed(self) -> "Ledger":
+        """As JSON, since that holds integers of any size."""
+        packed = self.packed | {seller: msgspec.Raw(_encode(book)) for seller, book in self.in_use.items()}
+        return msgspec.structs.replace(self, packed=packed, in_use={})
 
 
 _encode, _unpack = msgspec.json.Encoder().encode, msgspec.json.Decoder(SellerBook).decode

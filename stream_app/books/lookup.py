@@ -22,7 +22,7 @@ from stream_app.books.settlements.records import (
     ReversalEntry,
     read_entry,
 )
-from stream_app.books.settlements.source import Source
+from stream_app.books.settlements.source import SettlementSource
 from stream_app.support.compiled import Records
 from stream_app.support.errors import RevshareError
 from stream_app.support.packed import pack
@@ -99,7 +99,7 @@ class DaySearch:
                 self._found.append(each)
 
 
-def ids_matching(source: Source, sellers: Collection[str], pattern: str) -> dict[str, set[str]]:
+def ids_matching(source: SettlementSource, sellers: Collection[str], pattern: str) -> dict[str, set[str]]:
     """By seller, the auctions' ids in which this regular expression is found. It reads every id."""
     found, is_wanted = defaultdict[str, set[str]](set), pl.col("seller").is_in(list(sellers))
 

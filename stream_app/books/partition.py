@@ -1,6 +1,8 @@
 """All that the books hold of one partition or file: its ledger, its ids and its sums."""
 
-from collections.abc import Mapping
+import gc
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -15,6 +17,18 @@ if TYPE_CHECKING:
     from stream_app.engine.views import SellerAccount
 
 
+@contextmanager
+def without_collector() -> Iterator[None]:
+    """The books make no cycles, and Python's collector would walk all of them again and again as they grow."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 @dataclass
 class PartitionBooks:
     ledger: Ledger = field(default_factory=Ledger)
@@ -24,7 +38,8 @@ class PartitionBooks:
 
     def post(self, batch: Batch, accounts: "Mapping[str, SellerAccount] | None" = None) -> list[Fault]:
         """Returns the faults that it brings."""
-        daily = (audit := BatchAudit(batch, self.ledger)).post(Auditor(self.ledger, accounts), self.ids)
+        with without_collector():
+            daily = (audit := BatchAudit(batch, self.ledger)).post(Auditor(self.ledger, accounts), self.ids)
         self.daily.add(daily)
         self.by_buyer.add(by_buyer(daily))
         return audit.faults

@@ -19,7 +19,7 @@ from stream_app.books.partition import PartitionBooks
 from stream_app.books.settlements.columns import Batch
 from stream_app.books.settlements.formulas import date_of
 from stream_app.books.settlements.records import AuditFailure
-from stream_app.books.settlements.source import Source, is_archive
+from stream_app.books.settlements.source import SettlementSource, is_archive
 from stream_app.books.sums import DAILY, summed
 from stream_app.market.denomination import Quoted
 
@@ -119,7 +119,7 @@ class Books:
 
 
 def read_books(
-    source: Source,
+    source: SettlementSource,
     wanted: Mapping[str, Collection[str]] | None = None,
     *,
     accounts: "Mapping[str, SellerAccount] | None" = None,

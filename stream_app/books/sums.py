@@ -1,11 +1,14 @@
-"""Sums by period, buyer, day and segment, kept in memory and in Parquet files. A period's number names its seller."""
+"""Sums by period, buyer, day and segment, kept in memory and in Parquet files.
+
+A period is its number in the ledger, which also tells its seller, and a buyer is its code there.
+"""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 
 import polars as pl
 
-_KEYS = {"period": pl.Int64, "day": pl.Int64, "buyer": pl.String, "segment": pl.String}
+_KEYS = {"period": pl.Int64, "day": pl.Int64, "buyer": pl.Int64, "segment": pl.String}
 _COUNTS = ("auctions", "sales", "unshown", "reversals")
 _VALUES = (
     "auctions",
@@ -63,7 +66,7 @@ class Sums:
         small = [each for each in self.files if each.stat().st_size < _FULL_BYTES]
         merged = small if len(small) >= _FAN_IN else []
         if pieces := [*(pl.read_parquet(each, glob=False) for each in merged), *filter(len, self._unsaved)]:
-            rows = summed(pl.concat(pieces)) if len(pieces) > 1 else pieces[0]
+            rows = summed(pl.concat(pieces)) if merged else pl.concat(pieces)
             rows.write_parquet(path := new_file(), compression="zstd", compression_level=1)
             self.files = [*(each for each in self.files if each not in merged), path]
         self._unsaved = []

@@ -37,6 +37,12 @@ def checked_label(label: str) -> date:
         raise UsageError(f"--{problem}") from None
 
 
+def approval_of(options: SettlementOptions, books: "Books", accepted: list[str] | None, is_preview: bool) -> "Approval":
+    from stream_app.books.reports.payouts import Approval
+
+    return Approval(set(options.excuse or ()), set(accepted or ()), is_preview, books.archive is not None)
+
+
 def payout_run(
     options: SettlementOptions,
     books: "Books",

@@ -19,7 +19,7 @@ from stream_app.support.errors import UsageError
 if TYPE_CHECKING:
     from stream_app.books.reading import Books, Watcher
     from stream_app.books.reports.money import Units
-    from stream_app.books.settlements.source import Source
+    from stream_app.books.settlements.source import SettlementSource
     from stream_app.cli.config import Config
     from stream_app.engine.rules import Rules
 
@@ -84,7 +84,7 @@ class SettlementOptions:
         return load_config(self.config, broker=self.broker, topic_prefix=self.topic_prefix, issuer=self.issuer)
 
     @property
-    def source(self) -> "Source":
+    def source(self) -> "SettlementSource":
         return _source(self.file, self.settings, bool(self.broker or self.topic_prefix))
 
     def audited(self, filed_for: tuple[date, date], watch: "Watcher | None" = None) -> "Books":
@@ -96,7 +96,7 @@ class SettlementOptions:
             return Audit(source, self.settings.rules, note, filed_for, self.orders, is_full=self.full).read(watch)
 
     @contextmanager
-    def reading(self) -> "Iterator[Source]":
+    def reading(self) -> "Iterator[SettlementSource]":
         source = self.source
         with progress_bar("Reading", 1 if self.file else None) as advance:
             yield replace(source, on_progress=advance)
@@ -144,15 +144,15 @@ def with_options(*without: str) -> Callable[[Callable[..., None]], Callable[...,
 @contextmanager
 def settlements_source(
     path: Path | None, broker: str | None, topic_prefix: str | None, config: Path | None
-) -> "Iterator[tuple[Source, Rules]]":
+) -> "Iterator[tuple[SettlementSource, Rules]]":
     """Behind a progress bar."""
     with (options := SettlementOptions(path, broker, topic_prefix, config)).reading() as source:
         yield source, options.settings.rules
 
 
-def _source(path: Path | None, settings: "Config", has_flags: bool) -> "Source":
+def _source(path: Path | None, settings: "Config", has_flags: bool) -> "SettlementSource":
     """The topic is read if a broker is named anywhere, unless the path is a plain file."""
-    from stream_app.books.settlements.source import Source, is_archive
+    from stream_app.books.settlements.source import SettlementSource, is_archive
 
     reads_topic = "broker" in settings.deployment.model_fields_set and (not path or is_archive(path))
     if path and not reads_topic and has_flags:
@@ -161,7 +161,7 @@ def _source(path: Path | None, settings: "Config", has_flags: bool) -> "Source":
         )
     if not path and not reads_topic:
         raise UsageError("give a settlements file, or --broker HOST:PORT to read the topic")
-    return Source(path, settings.deployment if reads_topic else None)
+    return SettlementSource(path, settings.deployment if reads_topic else None)
 
 
 def note(message: str) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from stream_app.books.reading import Books, DayPayout, read_books
 from stream_app.books.settlements.records import AdjustmentEntry
-from stream_app.books.settlements.source import Source
+from stream_app.books.settlements.source import SettlementSource
 from stream_app.engine.periods import midnight
 from stream_app.logs.headers import field_named
 from stream_app.logs.spreadsheet import Row, Sheet, column_name, read_sheet
@@ -64,7 +64,9 @@ def read_credits(path: Path, encoding: str | None, warnings: list[str]) -> tuple
     return sheet, credits
 
 
-def find_credits(source: Source, sheet: Sheet, credits: list[Credit], reason: str, ts: int | None) -> Corrections:
+def find_credits(
+    source: SettlementSource, sheet: Sheet, credits: list[Credit], reason: str, ts: int | None
+) -> Corrections:
     wanted: dict[str, set[str]] = {}
     for credit in credits:
         wanted.setdefault(credit.row["seller"], set()).add(credit.id)

@@ -20,7 +20,7 @@ import numpy as np
 from stream_app.books.reading import Books, read_books
 from stream_app.books.settlements.accounts import NoAccounts, stored_accounts
 from stream_app.books.settlements.records import AdjustmentEntry, AuctionEntry, ReversalEntry
-from stream_app.books.settlements.source import Source
+from stream_app.books.settlements.source import SettlementSource
 from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.sources import open_readers
 from stream_app.cluster.topics import Topic
@@ -128,7 +128,7 @@ class Redrive:
                     taken[record.partition] = rejected
                     self._take(rejected, first, rejected.received or record.timestamp)
 
-    def check(self, source: Source) -> None:
+    def check(self, source: SettlementSource) -> None:
         query = f"SELECT rowid, reason, {', '.join(_Candidate._fields)} FROM candidates WHERE rowid > ? LIMIT ?"
         last = 0
         while rows := self._run(query, (last, _CANDIDATES_PER_LOOK_UP)).fetchall():
@@ -151,7 +151,7 @@ class Redrive:
             is_checked = self._seqs[seller] is not None and not may_be_counted
             yield seller, _with(record, revshare={"checked_seq": self._seqs[seller]}) if is_checked else record
 
-    def what_stands(self, source: Source, delivery: Delivery) -> Delivery:
+    def what_stands(self, source: SettlementSource, delivery: Delivery) -> Delivery:
         """Without the rejections of records that another run has brought to settle."""
         unsure = [each for each in delivery.rejections or () if each.reason == Reason.TOO_OLD and not each.truncated]
         parts = {each.original: _candidate(self._read(each.original, self._now)[0]) for each in unsure}
@@ -292,7 +292,7 @@ def _may_be_unsold(part: object) -> bool:
     return part.reserve is None or max((bid.price for bid in part.bids), default=0) < max(part.reserve, part.cost or 0)
 
 
-def _look_up(source: Source, candidates: Iterable[_Candidate]) -> Books:
+def _look_up(source: SettlementSource, candidates: Iterable[_Candidate]) -> Books:
     wanted = defaultdict[str, set[str]](set)
     for candidate in candidates:
         wanted[candidate.seller].update(filter(None, (candidate.id, candidate.other_id)))

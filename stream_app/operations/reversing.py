@@ -17,7 +17,7 @@ import msgspec
 from stream_app.books.lookup import ids_matching
 from stream_app.books.reading import Books, read_books
 from stream_app.books.settlements.records import AuctionEntry, ReversalEntry
-from stream_app.books.settlements.source import Source
+from stream_app.books.settlements.source import SettlementSource
 from stream_app.logs.headers import field_named
 from stream_app.logs.spreadsheet import Row, Sheet, column_name, numbers_in, read_sheet
 from stream_app.market.denomination import Denomination, Quoted
@@ -52,7 +52,7 @@ def read_id_list(path: Path, seller: str | None, encoding: str | None, warnings:
     return replace(sheet, rows=rows)
 
 
-def find_reversals(source: Source, sheet: Sheet, reason: str, ts: int | None) -> Corrections:
+def find_reversals(source: SettlementSource, sheet: Sheet, reason: str, ts: int | None) -> Corrections:
     """A row that repeats another counts once. If an id was settled twice, both its sales are reversed."""
     wanted = defaultdict[str, set[str]](set)
     for row in sheet.rows:
@@ -89,7 +89,7 @@ def _settled_id(books: Books, row: Row) -> str | None:
     return next(filter(is_settled, _ids_of(row)), None)
 
 
-def _near_matches(source: Source, sheet: Sheet, books: Books, is_text: bool) -> dict[str, NearMatches]:
+def _near_matches(source: SettlementSource, sheet: Sheet, books: Books, is_text: bool) -> dict[str, NearMatches]:
     """By seller. It scans the ids again, but only if some are not found or may have been read as numbers."""
     rows = [row for row in sheet.rows if books.get(row["seller"]) and row["id"]]
     missing = list(islice((row for row in rows if not _settled_id(books, row)), _ROWS_WITH_HINTS))

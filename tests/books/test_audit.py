@@ -1,24 +1,31 @@
 import json
+import random
 import re
 import subprocess
 import sys
 from types import SimpleNamespace
 
 import numpy as np
+import polars as pl
 import pytest
 from msgspec.structs import replace
 
 from stream_app.books import in_memory
 from stream_app.books.audit import AuditFailure, Auditor
+from stream_app.books.audit.id_index import IdIndex, IdKeys, id_keys
 from stream_app.books.partition import PartitionBooks
 from stream_app.books.reading import Books
 from stream_app.books.settlements.columns import Batch
+from stream_app.books.settlements.records import read_entry
+from stream_app.books.sums import summed
 from stream_app.support.packed import pack
+from tests.books.markets import every_kind
 from tests.markets import (
     CLOSE,
     DAY,
     MONDAY,
     POLICIES,
+    as_lines,
     as_released,
     auction,
     contract,
@@ -72,10 +79,14 @@ def audited(records, excused=(), size=10**6):
 
 
 def contents(books):
-    def of(seller, period):
-        return replace(period, number=0), sorted(books.daily_sums(seller, [period]).drop("period").rows())
-
-    return {book.seller: (book.seq, [of(book.seller, each) for each in book.periods]) for book in books}
+    """Without the numbers of periods and buyers, which depend on the order of posting."""
+    (partition,), periods = (
+        books.partitions,
+        {each.number: (book.seller, each) for book in books for each in book.periods},
+    )
+    buyers, sums = list(partition.ledger.buyers), summed(pl.concat(partition.daily.of(periods)))
+    rows = [(periods[at][0], periods[at][1].label, day, buyers[buyer], *rest) for at, day, buyer, *rest in sums.rows()]
+    return sorted(rows), {(seller, each.label): replace(each, number=0) for seller, each in periods.values()}
 
 
 def assert_fails_at_last(records, problem):
@@ -274,7 +285,7 @@ def test_every_amount_of_an_order_or_its_close_is_checked(eventful, kind):
         return record["type"] == kind and (kind != "close" or {"reversals", "adjustments"} <= record.keys())
 
     before, record = up_to(eventful.settlements, is_wanted)
-    numbers = [field for field, value in record.items() if type(value) is int and field != "ts"]
+    numbers = [field for field, value in record.items() if type(value) is int and field not in ("ts", "sale_ts")]
     assert len(numbers) >= 6
     for field in numbers:
         assert_fails_at_last([*before, record | {field: record[field] + 1}], None)
@@ -351,3 +362,126 @@ def test_a_repeated_key_is_caught(key):
 def test_a_kafka_key_that_is_not_the_seller_is_caught(key):
     with pytest.raises(AuditFailure, match="the Kafka key"):
         Auditor().check(run([auction(1, 2)]).values[0], key)
+
+
+@pytest.mark.parametrize(("seed", "unsold", "size"), [(1, "publish", 10**6), (1, "publish", 90), (2, "count", 100)])
+def test_every_kind_of_settlement_passes_in_batches_of_any_size(seed, unsold, size):
+    records = every_kind(seed, unsold=unsold).settlements
+    marks = {"offer_above_price", "cleared", "auction_ts", "won_by", "unshown_seq", "paused", "counts_in", "payee"}
+    assert marks <= {key for record in records for key in record}
+    assert audited(records, size=size).records == len(records)
+
+
+def test_what_a_worker_writes_is_read_in_columns():
+    values = every_kind(1, unsold="publish").values
+    (batch,) = batches_of(values, len(values))
+    is_plain = [b'"auction"' in each and not re.search(rb'\\|"unshown_seq"|"early"', each) for each in values]
+    assert batch.auctions.is_read.tolist() == is_plain
+
+
+def test_the_columns_read_no_damaged_record_otherwise_than_the_json_library():
+    rng, damaged = random.Random(1), []
+    for value in every_kind(1, unsold="publish").values * 20:
+        value = value.replace("ü".encode(), b"u")  # a batch that is not UTF-8 is not read in columns at all
+        at, byte = rng.randrange(len(value)), bytes([rng.choice(b'019-.,:"\\{} \ntfe')])
+        again = b"," + rng.choice(value[1:-1].split(b",")) + b"}"
+        changes = value[:at] + byte + value[at + 1 :], value[:at] + byte + value[at:], value[:at] + value[at + 1 :]
+        damaged.append(rng.choice([*changes, value[:at] + b"}", value[:-1] + again]))
+    (batch,) = batches_of(damaged, len(damaged))
+    columns = batch.auctions
+    assert 100 < columns.is_read.sum() < len(damaged) / 2
+    for row in np.flatnonzero(columns.is_read).tolist():
+        entry = read_entry(damaged[row])
+        assert columns.terms[columns.terms_index[row]] == entry.terms
+        for name in ("seq", "ts", "sold", "late", "cost_micros", "price_micros", "payout_micros", "bank_micros"):
+            assert columns[name][row] == getattr(entry, name)
+        for name in ("seller", "id", "winner", "segment", "arm"):
+            assert columns.text(name)[row] == (getattr(entry, name) or "")
+
+
+def has_binding_offer(record):
+    return record.get("sold") and record.get("offer_micros") == record["payout_micros"] > record["cost_micros"]
+
+
+@pytest.mark.parametrize(
+    ("is_wanted", "change", "problem"),
+    [
+        (has_binding_offer, lambda it: paid(it, -1), "short payout: the offer was"),
+        (has_binding_offer, lambda it: paid(it, 1), "excess payout"),
+        (lambda it: it.get("offer_above_price"), {"offer_above_price": False}, "offer_above_price should be true"),
+        (lambda it: it.get("sold") and it["price_micros"] < it["reserve_micros"], {"cleared": False}, "below the res"),
+        (lambda it: "auction_ts" in it and "unshown_seq" not in it, {"auction_ts": None}, "this sale has none"),
+        (lambda it: it.get("won_by"), lambda it: paid(it, 5), "an unsold auction has"),
+        (lambda it: it.get("won_by"), {"unshown": False}, "not unshown has won_by"),
+        (lambda it: "unshown_seq" in it, {"winner": "another"}, "is no unshown win"),
+        (lambda it: "unshown_seq" in it, {"unshown_seq": 1}, "is no unshown win"),
+        (lambda it: "unshown_seq" in it, {"unshown_seq": None, "auction_ts": 1}, "settled twice"),
+        (lambda it: it["type"] == "reversal", {"winner": "another"}, "another winner"),
+        (lambda it: it["type"] == "reversal" and "counts_in" in it, {"counts_in": None}, "counts_in is missing"),
+        (
+            lambda it: it["type"] == "adjustment" and it["period"] > "2026-01-08",
+            {"counts_in": "2026-01-05"},
+            "waits to",
+        ),
+        (lambda it: it["type"] == "close" and "unshown" in it, {"unshown": 99}, "unshown is 99"),
+        (lambda it: it["type"] == "close", {"unsold_counted": 1}, "auctions is"),
+        (lambda it: it["type"] == "close", {"unit_assumed": 1}, "unit_assumed is 1"),
+        (lambda it: it["type"] == "finalize", {"payout_micros": 1}, "a marker moves money"),
+        (
+            lambda it: it["type"] == "finalize" and it["period"] > "2026-01-07",
+            {"period": "2026-01-05"},
+            "final already",
+        ),
+    ],
+)
+def test_offers_impressions_and_finalizing_are_held_to_their_rules(is_wanted, change, problem):
+    before, record = up_to(every_kind(1, unsold="publish").settlements, is_wanted)
+    own = [each for each in before if each["seller"] == record["seller"]]
+    assert_fails_at_last([*own, change(record) if callable(change) else record | change], problem)
+
+
+def test_a_paused_sale_takes_nothing_from_the_bank():
+    log = [auction(1, 1, cost=1, reserve=1), order("pause", "p"), auction(2, 9, 5, cost=1)]
+    first, second = run(log).settlements
+    assert audited([first, second]).sales == 2
+    assert_fails_at_last([first, paid(second, -first["bank_micros"])], "short payout")
+
+
+def test_a_period_that_a_clock_reset_renames_keeps_its_sales_and_takes_no_closed_label():
+    result = run([auction(1, 2, 2), auction(2, 3, 3, ts=MONDAY + 3650 * DAY), order("reset_clock", "c")])
+    result.feed([reversal(result.auctions[1], MONDAY), auction(3, 2, 2, ts=MONDAY + 70 * DAY), CLOSE])
+    assert (audited(result.settlements).closes, audited(result.settlements).reversals) == (3, 1)
+    before, marker = up_to(result.settlements, lambda record: record["type"] == "clock_reset")
+    assert_fails_at_last([*before, marker | {"period": "2026-01"}], "reopened")
+    assert_fails_at_last([*before, marker | {"former_period": "2030-01"}], "former_period is")
+
+
+@pytest.mark.parametrize(
+    "damaged",
+    [
+        lambda own, at: [*own[:at], *own[at + 1 :]],
+        lambda own, at: [*own[:at], *own[at - 3 :]],
+        lambda own, at: [*own[:at], own[at] | {"seq": 10**9}, *own[at + 1 :]],
+        lambda own, at: [*own[:at], own[at] | {"period": "2031-01"}, *own[at + 1 :]],
+        lambda own, at: [*own[:at], own[at] | {"price_micros": "1"}, *own[at + 1 :]],
+        lambda own, at: [*own[:at], paid(own[at], 7), *own[at + 1 :]],
+        lambda own, _: [each for each in own if each != next(it for it in own if it["type"] == "close")],
+    ],
+)
+def test_a_fault_stays_in_its_own_period(honest, damaged):
+    (book,) = in_memory.audited(as_lines(damaged(honest.of("hybrid"), 20)).splitlines())
+    faulty = [period.label for period in book.periods if period.faults]
+    assert (faulty[0], faulty[-1] < "2026-01-07", book.periods[-1].closed) == ("2026-01-05", True, True)
+
+
+def test_no_id_is_lost_as_the_index_is_merged_and_stored(tmp_path):
+    rng, files, index = np.random.default_rng(1), (tmp_path / str(number) for number in range(99)), IdIndex()
+    keys = id_keys(rng.integers(2**63, size=(30, 5000)), rng.integers(2**63, size=(30, 5000)))
+    for step, offsets in enumerate(np.arange(30 * 5000).reshape(30, -1)):
+        assert not index.add(IdKeys(keys.hashes[step], keys.checks[step]), offsets.view(np.uint64), offsets)
+        if step % 3 == 1:
+            index.save(files.__next__)
+    some = IdKeys(keys.hashes.ravel()[::97], keys.checks.ravel()[::97])
+    assert len(index.files) <= 6
+    assert sorted(index.find(some)) == [(at, 97 * at, 97 * at) for at in range(len(some.hashes))]
+    assert not list(index.find(IdKeys(some.hashes, some.checks ^ 1)))

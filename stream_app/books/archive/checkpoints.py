@@ -46,19 +46,20 @@ class Checkpoint:
         with suppress(OSError, msgspec.MsgspecError):
             self._load(archive)
 
-    def save(self, manifest: Manifest) -> None:
+    def save(self, manifest: Manifest, goes_on: bool = False) -> None:
         books = self.books
         self._folder.mkdir(parents=True, exist_ok=True)
         books.ids.save(lambda: self._new_file(_IDS))
         books.daily.save(lambda: self._new_file(_DAILY))
         books.by_buyer.save(lambda: self._new_file(_BY_BUYER))
-        books.ledger.pack()
+        ledger = books.ledger.all_packed()
+        books.ledger = books.ledger if goes_on else ledger  # which takes a third of the memory
         files = [*books.ids.files, *books.daily.files, *books.by_buyer.files]
         for path in files:
             sync(path)
         sizes, self.steps = {path.name: path.stat().st_size for path in files}, len(manifest.steps)
         last = _last_sha256(manifest, self.steps)
-        text = msgspec.json.encode(_Stored(_BOOKS_FORMAT, self.steps, last, self._files_made, sizes, books.ledger))
+        text = msgspec.json.encode(_Stored(_BOOKS_FORMAT, self.steps, last, self._files_made, sizes, ledger))
         with written_whole(self._folder / _CHECKPOINT) as file:
             file.writelines([hashlib.sha256(text).hexdigest().encode(), b"\n", text])
         with suppress(BlockingIOError), locked(self._folder.with_name(_READERS), waits=False):

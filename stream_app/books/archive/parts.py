@@ -58,7 +58,9 @@ def write_part(tables: Sequence[pa.Table], file: IO[bytes]) -> None:
     with pq.ParquetWriter(
         file,
         _SCHEMA,
-        compression="zstd",
+        compression={name: "zstd" if name in ("record", "id") else "lz4" for name in _SCHEMA.names},
+        column_encoding=dict.fromkeys(("seq", "ts", "kafka_partition", "kafka_offset"), "DELTA_BINARY_PACKED"),
+        write_batch_size=4096,
         use_dictionary=[each.name for each in _SCHEMA if each.type == _NAMES],
         write_statistics=["type", "period", "ts", "kafka_partition", "kafka_offset"],
         write_page_checksum=True,

@@ -30,7 +30,7 @@ from stream_app.kafka.reading import partitions_of
 from stream_app.support.errors import RevshareError
 
 STEP_BYTES = 64 * 2**20  # in memory, for the writer and for a reader
-_CHECKPOINT_RECORDS = 1_000_000  # a reader audits at most about this many of a partition again
+_CHECKPOINT_RECORDS = 2_000_000  # a reader audits at most about this many of a partition again
 _LOCK, _MANIFEST_LOCK = "_lock", "_manifest.lock"
 _NO_PERIOD = "unreadable"
 
@@ -160,7 +160,7 @@ class ArchiveWriter:
         self._faults += checkpoint.books.post(batch)
         self._unsaved[partition] = self._unsaved.get(partition, 0) + len(batch)
         if self._unsaved[partition] >= _CHECKPOINT_RECORDS:
-            checkpoint.save(manifest)
+            checkpoint.save(manifest, goes_on=True)
             self._unsaved[partition] = 0
 
     def _save(self, manifest: Manifest, but: int | None = None) -> None:

@@ -35,7 +35,7 @@ class Line(NamedTuple):
 
     period: int
     day: int
-    buyer: str
+    buyer: int
     segment: str
     auctions: int = 0
     sales: int = 0
@@ -80,7 +80,6 @@ class Auditor:
         self.lines: list[Line] = []
         self.new_faults: list[Fault] = []
         self._earlier: dict[tuple[str, str], list[int]] = {}
-        self._buyers: list[str] = []
         self._seller, self._seq = "", 0  # of the record in hand
 
     @property
@@ -252,7 +251,12 @@ class Auditor:
         period.auctions += 1
         period.unshown += entry.unshown
         period.marked_assumed += entry.unit_assumed
-        where = period.number, day_of(entry.ts, entry.time_zone), entry.winner or "", entry.segment or ""
+        where = (
+            period.number,
+            day_of(entry.ts, entry.time_zone),
+            self.ledger.buyer_code(entry.winner),
+            entry.segment or "",
+        )
         if not entry.sold:
             self.lines.append(Line(*where, auctions=1, unshown=int(entry.unshown)))
             return
@@ -286,7 +290,7 @@ class Auditor:
                 own.reversed_after_close = costs + cost, shares + share, takings + taken
         paid_in.reverses_assumed |= bool(own and own.marked_assumed)
         sale = facts.sale_among(earlier, entry)  # it has the buyer that an older reversal does not state
-        buyer = entry.winner or "" if sale is None else self._buyer(facts.buyer_of(sale))
+        buyer = self.ledger.buyer_code(entry.winner) if sale is None else facts.buyer_of(sale)
         day = day_of(entry.ts if entry.sale_ts is None else entry.sale_ts, entry.time_zone)
         amounts = {"reversals": 1, "reversed_revenue": -entry.price_micros, "taken_back": taken}
         self.lines.append(Line(paid_in.number, day, buyer, entry.segment or "", **amounts))
@@ -298,7 +302,7 @@ class Auditor:
         if (label := entry.counts_in) and not book.period(label) and label not in book.finalized_unopened:
             self._hold(book, period, self._add_unopened, book, entry.terms._replace(period=label))
         number, day = self._count(book, period, entry).number, day_of(entry.ts, entry.time_zone)
-        self.lines.append(Line(number, day, "", "", adjusted=entry.payout_micros))
+        self.lines.append(Line(number, day, self.ledger.buyer_code(None), "", adjusted=entry.payout_micros))
 
     def _add_unopened(self, book: SellerBook, terms: Terms) -> None:
         """An adjustment may name the period just before the open one, although the seller never had it."""
@@ -358,11 +362,6 @@ class Auditor:
         period.former_labels += (marker.former_period,)
         (period.start, period.end), period.latest_ts = period_span(marker.period, marker.time_zone), 0
         self._enter(book, marker.terms, marker.ts)
-
-    def _buyer(self, code: int) -> str:
-        if code >= len(self._buyers):
-            self._buyers = list(self.ledger.buyers)
-        return self._buyers[code]
 
     def _hold(self, book: SellerBook, period: PeriodBook | None, check: Callable[..., None], *to: Any) -> None:
         try:

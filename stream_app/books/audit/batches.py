@@ -28,7 +28,7 @@ class BatchAudit:
         self._batch, self._columns = batch, (columns := batch.auctions)
         self.faults: list[Fault] = []
         self._others: dict[int, Entry | AuditFailure] = {}
-        names, self._sellers = columns.text("seller").distinct
+        names, self._sellers = columns.distinct("seller")
         self._sellers, self._has_id = self._sellers.copy(), columns.is_read.copy()
         self._facts, id_hashes = _facts_of(columns, ledger), columns.text("id").hashes()
         codes, ids = {name: code for code, name in enumerate(names)}, {}
@@ -68,7 +68,9 @@ class BatchAudit:
         periods = np.empty(len(order), np.int64)
         periods[order] = np.repeat(numbers, lengths)
         lines, auditor.lines = auditor.lines, []
-        return pl.concat([_daily_sums(columns, periods), summed(pl.DataFrame(lines, DAILY, orient="row"))])
+        return pl.concat(
+            [_daily_sums(columns, periods, auditor.ledger), summed(pl.DataFrame(lines, DAILY, orient="row"))]
+        )
 
     def _post_one(self, auditor: Auditor, row: int, earlier: list[int]) -> None:
         entry = self._others.get(row) or _read(self._batch.values.at(row))
@@ -97,8 +99,8 @@ def _rows(columns: Iterable[Records], runs: Iterable[Records]) -> Iterable[tuple
     return zip(*(each.tolist() for each in columns), made, strict=True)
 
 
-def _by_text(texts: Texts, value: Callable[[str], int]) -> Ints:
-    distinct, indexes = texts.distinct
+def _by_text(columns: AuctionColumns, key: str, value: Callable[[str], int]) -> Ints:
+    distinct, indexes = columns.distinct(key)
     values: Ints = np.array(list(map(value, distinct)), np.int64)[indexes]
     return values
 
@@ -110,7 +112,7 @@ def _facts_of(columns: AuctionColumns, ledger: Ledger) -> Records:
         return np.maximum(columns[key], 0).view(np.uint64)
 
     def buyers(key: str) -> Records:
-        return _by_text(columns.text(key), ledger.buyer_code).view(np.uint64)
+        return _by_text(columns, key, ledger.buyer_code).view(np.uint64)
 
     seq, known = unsigned("seq"), np.full(len(columns.is_read), facts.UNSOLD, np.uint64)
     if (is_unshown := columns.is_set("unshown")).any():
@@ -138,7 +140,7 @@ def _check_auctions(columns: AuctionColumns) -> tuple[Ints, Records]:
     def has_policy(*names: str) -> Records:
         return columns.by_terms(lambda terms: terms.policy in names).astype(np.bool_)
 
-    is_held_out = _by_text(columns.text("arm"), "holdout".__eq__) & columns.by_terms(lambda it: it.holdout is not None)
+    is_held_out = _by_text(columns, "arm", "holdout".__eq__) & columns.by_terms(lambda it: it.holdout is not None)
     by_the_sale = has_policy(*PAID_BY_THE_SALE) | columns.is_set("paused") | (is_held_out == 1)
     is_refund, is_prefix = has_policy("refund"), has_policy("prefix")
     due = np.select(
@@ -198,22 +200,21 @@ def _runs(
 def _days(columns: AuctionColumns, rows: Ints) -> Ints:
     zones = sorted({terms.time_zone for terms in columns.terms if terms})
     zone = columns.by_terms(lambda terms: zones.index(terms.time_zone))[rows]
-    keys = pl.Series(columns["ts"][rows] // DAY_STEP_MS * len(zones) + zone)
-    distinct = keys.unique().sort().to_numpy()
+    keys = columns["ts"][rows] // DAY_STEP_MS * len(zones) + zone
+    distinct = np.unique(keys[np.flatnonzero(np.diff(keys, prepend=ABSENT))])
     days = [day_of(key // len(zones) * DAY_STEP_MS, zones[key % len(zones)]) for key in distinct.tolist()]
-    return np.array(days, np.int64)[distinct.searchsorted(keys.to_numpy())]
+    return np.array(days, np.int64)[distinct.searchsorted(keys)]
 
 
-def _daily_sums(columns: AuctionColumns, periods: Ints) -> pl.DataFrame:
+def _daily_sums(columns: AuctionColumns, periods: Ints, ledger: Ledger) -> pl.DataFrame:
     """Of the rows that were posted in runs, which are those with a period."""
-    rows = np.flatnonzero(periods)
-    (buyers, buyer), (segments, segment) = columns.text("winner").distinct, columns.text("segment").distinct
-    keys = {"period": periods[rows], "day": _days(columns, rows), "buyer": buyer[rows], "segment": segment[rows]}
+    rows, (segments, segment) = np.flatnonzero(periods), columns.distinct("segment")
+    keys = {"period": periods[rows], "day": _days(columns, rows), "segment": segment[rows]}
+    keys["buyer"] = _by_text(columns, "winner", ledger.buyer_code)[rows]
     values = {"sales": columns.is_set("sold"), "unshown": columns.is_set("unshown")}
     values |= {"revenue": columns["price_micros"], "payouts": columns["payout_micros"]}
-    frame = pl.DataFrame(keys | {name: each[rows] for name, each in values.items()})
-    sums = frame.group_by(*keys).agg(pl.len().alias("auctions"), pl.col(*values).sum())
-    named = {"buyer": pl.Series(buyers, dtype=pl.String), "segment": pl.Series(segments, dtype=pl.String)}
-    sums = sums.with_columns(names.gather(sums[key]).alias(key) for key, names in named.items())
-    sums = sums.with_columns(pl.lit(0).alias(name) for name in DAILY if name not in sums.columns)
-    return sums.select(pl.col(name).cast(kind) for name, kind in DAILY.items())
+    frame = pl.DataFrame(keys | {name: each[rows] for name, each in values.items()}).with_columns(auctions=1)
+    sums = summed(frame.cast({pl.Boolean: pl.Int64})).lazy()
+    sums = sums.with_columns(segment=pl.lit(pl.Series(segments, dtype=pl.String)).gather(pl.col("segment")))
+    given = {name: pl.col(name) if name in frame.columns else pl.lit(0) for name in DAILY}
+    return sums.select(given[name].cast(kind).alias(name) for name, kind in DAILY.items()).collect()

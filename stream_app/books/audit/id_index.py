@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_app.books.audit.facts import MOST_EARLIER
-from stream_app.support.compiled import Ints, Records, kernel
+from stream_app.support.compiled import Ints, Records, inlined, kernel
 
 _HASH, _FACT, _PLACE = range(3)
 _CHECK_BITS = 24
@@ -123,9 +123,18 @@ def _equal_ranges(known: Records, wanted: Records) -> Ints:
         step = len(known) // len(wanted) + 1
         while low + step < len(known) and known[low + step] < hashed:
             low, step = low + step, 2 * step
-        low += np.searchsorted(known[low : low + step], hashed)
+        low = _bisect(known, low, min(low + step, len(known)), hashed, False)
         if low < len(known) and known[low] == hashed:
             ranges[count, 0], ranges[count, 1] = index, low
-            ranges[count, 2] = low + np.searchsorted(known[low:], hashed, "right")
+            ranges[count, 2] = _bisect(known, low, len(known), hashed, True)
             count += 1
     return ranges[:count]
+
+
+@inlined
+def _bisect(known: Records, low: int, high: int, hashed: int, passes_equals: bool) -> int:
+    while low < high:
+        middle = (low + high) >> 1
+        is_below = (known[middle] < hashed) | (passes_equals & (known[middle] == hashed))
+        low, high = middle + 1 if is_below else low, high if is_below else middle
+    return low

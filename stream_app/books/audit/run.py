@@ -14,7 +14,7 @@ from stream_app.books.ledger import Fault, SellerBook
 from stream_app.books.reading import Books, Watcher, read_books
 from stream_app.books.settlements.files import file_batches
 from stream_app.books.settlements.formulas import Broken
-from stream_app.books.settlements.source import Source
+from stream_app.books.settlements.source import SettlementSource
 from stream_app.engine.inputs import ContractOrder
 from stream_app.engine.rejections import Rejection
 from stream_app.engine.rules import Contract, Rules
@@ -34,7 +34,7 @@ class Audit:
     `note` is told what could not be checked. With `is_full`, an archive's stored books are not trusted.
     """
 
-    source: Source
+    source: SettlementSource
     rules: Rules
     note: Callable[[str], None]
     filed_for: tuple[date, date] = (date.min, date.max)

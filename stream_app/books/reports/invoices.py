@@ -112,7 +112,8 @@ class InvoiceRun:
         rows, keys = BY_BUYER.to_frame(), ("buyer", "currency", "unit")
         for piece in partition.by_buyer.of(periods["period"].to_list()):
             rows = summed(pl.concat([rows, piece]))
-        rows = rows.join(periods, on="period")
+        names = pl.Series(list(partition.ledger.buyers), dtype=pl.String)
+        rows = rows.with_columns(buyer=names.gather(rows["buyer"])).join(periods, on="period")
         for buyer, currency, unit, *amounts in rows.group_by(keys).agg(pl.col(_AMOUNTS).sum()).iter_rows():
             charges = _charges(Denomination(currency, unit), *amounts)
             if invoice := self._invoices.get((buyer, currency)):

@@ -132,6 +132,7 @@ class Approval:
     excused: Collection[str] = ()
     accepted: Collection[str] = ()
     is_preview: bool = False
+    has_archive: bool = False  # then no other source has more of a seller's history
 
     def objection(self, book: SellerBook, label: str) -> str | None:
         """A fault stops the payment of its own period, and of no other."""
@@ -140,7 +141,7 @@ class Approval:
         faults = [each.fault(book.seller in self.excused) for each in book.periods if each.label == label]
         if fault := next(filter(None, [*faults, book.loose_fault]), None):
             return f"it fails the audit: {fault.failure()}"
-        if book.lacks_head:
+        if book.lacks_head and not self.has_archive:
             return "it fails the audit: its first periods are missing, and with them its carry; name the archive"
         return None
 

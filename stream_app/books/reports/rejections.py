@@ -16,7 +16,7 @@ from stream_app.books.audit import facts
 from stream_app.books.reading import Books
 from stream_app.books.settlements.files import file_batches
 from stream_app.books.settlements.formulas import period_span
-from stream_app.books.settlements.source import Source
+from stream_app.books.settlements.source import SettlementSource
 from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.topics import Topic
 from stream_app.engine.inputs import Adjustment, LateImpression, Reversal
@@ -64,7 +64,7 @@ class UnsettledRejections:
     A record belongs to the period of its `ts`, or else of its arrival. One with neither belongs to every period.
     """
 
-    def __init__(self, source: Source, books: Books, rules: Rules, label: str) -> None:
+    def __init__(self, source: SettlementSource, books: Books, rules: Rules, label: str) -> None:
         self._books, self._rules, self._span = books, rules, period_span(label, rules.time_zone)
         self._waiting: dict[tuple[str, str, _Kinds], str] = {}  # the latest reason of each
         self._unsettled: dict[tuple[str, str, _Kinds], str] = {}

@@ -1,8 +1,11 @@
 """The sellers' accounts as the workers have stored them, read without a worker."""
 
 from collections import defaultdict
+from collections.abc import Iterator
+from itertools import islice
 
 from aiokafka.errors import KafkaError
+from msgspec.structs import replace
 
 from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.topics import Topic
@@ -15,6 +18,7 @@ from stream_app.wire.changelog.formats import FORMATS, STATE_FORMAT
 from stream_app.wire.changelog.records import CHECKPOINT_KEY, stored_pieces
 
 _BULKY = tuple(FORMATS[STATE_FORMAT][part].letter for part in ("ids", "panes", "reversed", "marked_ids", "queue"))
+_AT_ONCE = 2000
 
 
 class NoAccounts(RevshareError):
@@ -22,7 +26,7 @@ class NoAccounts(RevshareError):
 
 
 async def stored_state(deployment: Deployment) -> list[list[Piece]]:
-    """By partition, all that a mirror of its book needs."""
+    """By partition, all that a view of its book needs."""
     latest, unfinished = defaultdict[int, dict[bytes, bytes]](dict), defaultdict[int, dict[bytes, bytes]](dict)
     name = deployment.topic(Topic.ACCOUNTS_CHANGELOG)
     try:
@@ -50,6 +54,9 @@ async def stored_accounts(deployment: Deployment, rules: Rules) -> dict[str, Sel
     return {account.seller: account for pieces in state for account in _accounts_in(pieces, rules)}
 
 
-def _accounts_in(pieces: list[Piece], rules: Rules) -> list[SellerAccount]:
+def _accounts_in(pieces: list[Piece], rules: Rules) -> Iterator[SellerAccount]:
+    """Without their lifts, which would take most of the memory."""
     view = BookView.of_stored(rules, pieces)
-    return view.accounts(list(view.names_after("")))
+    names = iter(view.names_after(""))
+    while some := list(islice(names, _AT_ONCE)):
+        yield from (replace(each, all_time_policies={}, measured=None) for each in view.accounts(some))

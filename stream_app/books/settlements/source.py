@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stream_app.books.settlements.records import AuditFailure, Entry, read_entry
-
 if TYPE_CHECKING:
     from stream_app.books.archive.manifest import Archive
     from stream_app.books.settlements.columns import Batch
@@ -24,7 +22,7 @@ def is_archive(path: Path) -> bool:
 
 
 @dataclass(frozen=True)
-class Source:
+class SettlementSource:
     """With both a `path` and a `deployment`, the path is an archive. Progress is the fraction of the path read."""
 
     path: Path | None = None
@@ -55,19 +53,6 @@ class Source:
                 visit(batch)
         if self.deployment:
             asyncio.run(_read_topic(self.deployment, archive, visit))
-
-    def each_entry(self, take: Callable[[Entry, bytes], None]) -> None:
-        """With its bytes. A failure ends the reading, and is told where its record lies."""
-
-        def visit(batch: "Batch") -> None:
-            for row, value in enumerate(batch.values.unpacked()):
-                try:
-                    take(read_entry(value), value)
-                except AuditFailure as failure:
-                    failure.place = batch.place(row)
-                    raise
-
-        self.read(visit)
 
 
 async def _read_topic(deployment: "Deployment", after: "Archive | None", visit: Visitor) -> None:

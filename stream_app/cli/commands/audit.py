@@ -16,6 +16,7 @@ from stream_app.cli.options import Broker, ConfigFile, TopicPrefix
 from stream_app.cli.settlement_options import SettlementOptions, with_options
 from stream_app.cli.terminal import notify, printable, progress_bar, results
 from stream_app.support.errors import RevshareError, UsageError
+from stream_app.support.memory import give_back_memory, reuse_freed_memory
 
 if TYPE_CHECKING:
     from stream_app.books.archive.writer import Round, Share
@@ -71,6 +72,7 @@ def archive(
         raise UsageError(f"--every {error}") from None
     deployment = load_config(config, broker=broker, topic_prefix=topic_prefix).deployment
     own = _share(share)
+    reuse_freed_memory()
     with closing(ArchiveWriter(out, deployment.topic(Topic.SETTLEMENTS))) as writer:
 
         def add_what_is_new() -> None:
@@ -107,6 +109,7 @@ def _repeat(work: Callable[[], None], seconds: float) -> None:
             work()
         except (Unreachable, MissingTopic, KafkaError, TimeoutError) as error:
             notify(f"warning: {str(error) or 'Kafka did not answer in time'}; trying again in {seconds:g} s")
+        give_back_memory()
         time.sleep(seconds)
 
 

@@ -107,7 +107,7 @@ def redrive(
     config: ConfigFile = None,
 ) -> None:
     """Send rejected records again, once their cause is mended. Whatever has settled is left out."""
-    from stream_app.books.settlements.source import Source, is_archive
+    from stream_app.books.settlements.source import SettlementSource, is_archive
     from stream_app.cli.config import load_config
     from stream_app.engine import rejections
     from stream_app.operations.delivery import deliver
@@ -118,7 +118,7 @@ def redrive(
     if archive and not is_archive(archive):
         raise UsageError(f"{archive} is not a folder that revshare archive wrote")
     rules, deployment = load_config(config, broker=broker, topic_prefix=topic_prefix)
-    source, delivery = Source(archive, deployment), None
+    source, delivery = SettlementSource(archive, deployment), None
     with closing(Redrive(rules, deployment, reason or (), seller, even_if_counted)) as run:
         with progress_bar("Reading", None):
             asyncio.run(run.gather())

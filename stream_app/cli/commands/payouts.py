@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from stream_app.cli.columns import print_columns
-from stream_app.cli.payment_options import Accepted, Preview, RatesFile, checked_label, payout_run
+from stream_app.cli.payment_options import Accepted, Preview, RatesFile, approval_of, checked_label, payout_run
 from stream_app.cli.settlement_options import SettlementOptions, note, with_options
 from stream_app.cli.terminal import notify
 from stream_app.support.errors import RevshareError, UsageError
@@ -44,11 +44,11 @@ def payouts(
     ] = False,
 ) -> None:
     """Audit the settlements, and give what to pay each seller or payee for a period. Exits 1 if it refuses any."""
-    from stream_app.books.reports.payouts import COLUMNS, Approval
+    from stream_app.books.reports.payouts import COLUMNS
 
     books = _audited(options, period, csv and json)
     with options.units() as units:
-        approval = Approval(set(options.excuse or ()), set(accept or ()), preview)
+        approval = approval_of(options, books, accept, preview)
         run = payout_run(options, books, books, period, units, approval, rates)
         only_rejected = _report_rejections(options, books, period)
         if not (run.refused or books.strays or only_rejected):
@@ -84,11 +84,10 @@ def invoices(
     from stream_app.books.reports.invoices import COLUMNS, InvoiceRun
     from stream_app.books.reports.money import shown
     from stream_app.books.reports.pages import page_name, render_invoices
-    from stream_app.books.reports.payouts import Approval
 
     books = _audited(options, period, csv and json)
     with options.units() as units:
-        approval = Approval(set(options.excuse or ()), set(accept or ()), preview)
+        approval = approval_of(options, books, accept, preview)
         run = InvoiceRun(books, period, units, approval, by_seller=bool(pages))
     if (count := _refuse(run.refused, books, period)) and not preview:
         raise RevshareError(f"sellers refused: {count:,}; an invoice spans all sellers, so see --preview for now")

@@ -11,7 +11,7 @@ from rich.table import Table
 from typer import Argument, Option
 
 from stream_app.cli.columns import print_columns
-from stream_app.cli.payment_options import Accepted, Preview, RatesFile, checked_label, payout_run
+from stream_app.cli.payment_options import Accepted, Preview, RatesFile, approval_of, checked_label, payout_run
 from stream_app.cli.settlement_options import SettlementOptions, day_option, note, with_options
 from stream_app.cli.terminal import printable, results
 from stream_app.support.errors import RevshareError, UsageError
@@ -55,7 +55,6 @@ def statement(
     from stream_app.books.lookup import DaySearch
     from stream_app.books.reading import read_books
     from stream_app.books.reports.pages import render_statements
-    from stream_app.books.reports.payouts import Approval
     from stream_app.books.reports.statements import Statement, book_for, chosen_periods
 
     if html and (csv or cpm or day):
@@ -69,7 +68,7 @@ def statement(
         with options.reading() as source:
             books = read_books(source, is_full=options.full, watch=search.search_batch if search else None)
     members = _sellers_of(books, seller) if payee or not books.get(seller) else []
-    approval = Approval(set(options.excuse or ()), set(accept or ()), preview)
+    approval = approval_of(options, books, accept, preview)
     with options.units() as units:
 
         def pay(sellers: "Sequence[SellerBook]", label: str) -> "PayoutRun":
