@@ -15,6 +15,23 @@ groups:
         annotations:
           summary: "The topic {{ $labels.topic }} is gone"
 
+      - alert: RevshareSourceStalled
+        expr: max by (job, source) (revshare_source_stalled) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The source {{ $labels.source }} cannot be read; /readyz says why"
+
+      # Its records are not in the input yet, so no partition sees them wait.
+      - alert: RevshareSourceLagging
+        expr: >
+          max by (job, source) (revshare_source_lag) > 0
+          and time() - max by (job, source) (revshare_source_watermark_seconds) > 900
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The source {{ $labels.source }} has {{ $value }} unread records, and is over 15 minutes behind"
+
       # No worker is left to report a stall.
       - alert: RevshareDown
         expr: absent(revshare_ready == 1)

@@ -84,15 +84,19 @@ async def watch_workers(
     group: str | None = None,
     topic: str | None = None,
 ) -> Run:
-    """A group's offsets commit with the output, so they count it, but for a few markers where input is written too."""
+    """A group's offsets commit with the output, so they count it, but for a few markers where input is written too.
+
+    A source's records are read twice, the second time from `topic`. Each reading counts half, so that a contender gains
+    nothing by doing the first before the clock starts.
+    """
+    by_seller = rig.partitions(topic) if topic else rig.inputs
+    read = [*rig.filled, *by_seller] if rig.is_source else by_seller
     async with open_admin(rig.deployment) as admin:
         coordinator = await admin.find_coordinator(group := group or rig.deployment.topic_prefix)
 
         async def settled() -> int:
-            offsets = await admin.list_consumer_group_offsets(
-                group, coordinator, rig.partitions(topic) if topic else rig.inputs
-            )
-            return sum(max(0, each.offset) for each in offsets.values())
+            offsets = await admin.list_consumer_group_offsets(group, coordinator, read)
+            return sum(max(0, each.offset) for each in offsets.values()) // (1 + rig.is_source)
 
         return await watch(processes, settled, total or rig.auctions)
 

@@ -14,6 +14,9 @@ tests:
       - {series: 'revshare_measured_lift_ratio{measure="profit", bound="low"}', values: -0.1x200}
       - {series: 'revshare_measured_lift_ratio{measure="payout", bound="high"}', values: -0.1x200}
       - {series: revshare_rules_differ, values: 1x10 0x190}
+      - {series: 'revshare_source_stalled{source="a"}', values: 0x200}
+      - {series: 'revshare_source_lag{source="a"}', values: 500x200}
+      - {series: 'revshare_source_watermark_seconds{source="a"}', values: 0+60x200}
       - {series: 'revshare_pending_wins{partition="0"}', values: 5000x200}
       - {series: 'revshare_wins_total{outcome="shown"}', values: 0+100x200}
       - {series: 'revshare_wins_total{outcome="unshown"}', values: 0+900x200}
@@ -32,6 +35,9 @@ tests:
       - {series: 'revshare_window_fees{currency="USD"}', values: -5x200}
       - {series: 'revshare_measured_lift_ratio{measure="profit", bound="high"}', values: -0.1x200}
       - {series: revshare_rules_differ, values: 1x200}
+      - {series: 'revshare_source_stalled{source="a"}', values: 1x200}
+      - {series: 'revshare_source_lag{source="a"}', values: 500x200}
+      - {series: 'revshare_source_watermark_seconds{source="a"}', values: 0+6x200}
       - {series: 'revshare_pending_wins{partition="0"}', values: 5000x200}
       - {series: 'revshare_wins_total{outcome="shown"}', values: 0+100x100 10000x100}
       - {series: 'revshare_wins_total{outcome="unshown"}', values: 0+100x200}
@@ -42,6 +48,8 @@ tests:
         exp_samples:
           - {labels: '{alertname="RevshareStalled"}', value: 1}
           - {labels: '{alertname="RevshareTopicMissing"}', value: 1}
+          - {labels: '{alertname="RevshareSourceStalled"}', value: 1}
+          - {labels: '{alertname="RevshareSourceLagging"}', value: 1}
           - {labels: '{alertname="RevshareDown"}', value: 1}
           - {labels: '{alertname="RevshareLagging"}', value: 1}
           - {labels: '{alertname="RevshareRejecting"}', value: 1}
