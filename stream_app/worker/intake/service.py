@@ -67,7 +67,7 @@ class Intake(Collector):
             self._context = IntakeContext(
                 topics, open_readers(deployment), alignment, self._board, instruments, accepted
             )
-            instruments.registry.register(self)
+        instruments.registry.register(self)
 
     @property
     def fingerprint(self) -> str:
