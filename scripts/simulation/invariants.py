@@ -21,8 +21,8 @@ Json = dict[str, Any]
 _SETTLING_DAYS = 45  # after so many periods every store that has a cap has reached it
 
 
-def check_log(log: list[Entry], seed: int) -> Counter[str]:
-    """Returns the faults that the log was run under."""
+def check_log(log: list[Entry], seed: int) -> tuple[Counter[str], set[str]]:
+    """Returns the faults that the log was run under, and the kinds, fields and reasons of what came of it."""
     undisturbed, disturbed = Cluster(), Cluster(random.Random(seed))
     undisturbed.run(log)
     values = list(chain.from_iterable(undisturbed.settlements.values()))
@@ -33,7 +33,8 @@ def check_log(log: list[Entry], seed: int) -> Counter[str]:
     _books_balance(values, records)
     disturbed.run(log)
     _equals_undisturbed(disturbed, undisturbed)
-    return disturbed.faults
+    seen = {name for each in records for name in (each["type"], *each)}
+    return disturbed.faults, seen | {reason for reason, _ in undisturbed.rejections}
 
 
 def check_memory(seed: int) -> None:
@@ -42,6 +43,7 @@ def check_memory(seed: int) -> None:
         cluster.run(log)
         if day in (_SETTLING_DAYS, 2 * _SETTLING_DAYS):
             sizes.append(_footprint(cluster.books[0]))
+    assert not cluster.rejections
     if sizes[1] > 1.1 * sizes[0]:
         raise BrokenInvariant(
             "memory", f"{sizes[0]:,} bytes after {_SETTLING_DAYS} periods, and {sizes[1]:,} after twice as many"

@@ -23,6 +23,7 @@ class Totals:
     seeds: int = 0
     records: int = 0
     faults: Counter[str] = field(default_factory=Counter)
+    seen: set[str] = field(default_factory=set)
 
 
 def run_seed(seed: int, totals: Totals) -> str | None:
@@ -32,7 +33,8 @@ def run_seed(seed: int, totals: Totals) -> str | None:
         if seed % _MEMORY_EVERY == 0:
             check_memory(seed)
         log = draw_log(seed)
-        totals.faults += check_log(log, seed)
+        faults, seen = check_log(log, seed)
+        totals.faults, totals.seen = totals.faults + faults, totals.seen | seen
     except Exception as error:
         report = f"seed {seed} failed: scripts/simulator --seed {seed} --seeds 1\n"
         if log:

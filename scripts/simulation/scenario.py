@@ -73,6 +73,7 @@ class _Market:
         self._config = self._draw_config()
         self._cluster, self._pace = Cluster(), rng.choice([MINUTE, 10 * MINUTE, HOUR])
         self._sent: list[Json] = []
+        self._special: list[Json] = []
         self._impressions: list[Json] = []
         self._ahead: list[str] = []  # sellers whose clocks have run away
         # Each seed has its own mix, since a fault may need one kind of record to be common and another absent.
@@ -95,6 +96,7 @@ class _Market:
             self._reset_clock: 2,
             self._silence: 0.7,
             self._burst: 0.2,
+            self._dead_season: 0.5,
             self._restart: 0.3,
             self._garbage: 0.5,
         }
@@ -191,8 +193,9 @@ class _Market:
         yield self._send({"type": "impression", **self._common(self._rng.choice([None, "stranger"]))})
 
     def _repeat(self) -> Iterator[Entry]:
-        if self._sent:
-            record = self._rng.choice(self._sent[-self._rng.choice([3, 10_000]) :])
+        """The records that only a special guard catches are sent again far more often than their share."""
+        if records := self._rng.choice([self._sent[-3:], self._sent, self._special]):
+            record = self._rng.choice(records)
             yield Record(self._now, record | {"ts": self._now} if record.get("revshare_untimed") else record)
 
     def _slot_then_bare_id(self) -> Iterator[Entry]:
@@ -201,13 +204,15 @@ class _Market:
         yield from map(self._send, self._rng.sample(both, 2))
 
     def _untimed(self) -> Iterator[Entry]:
-        yield self._send(self._new_auction() | {"ts": self._now, "revshare_untimed": True})
+        self._special.append(self._new_auction() | {"ts": self._now, "revshare_untimed": True})
+        yield self._send(self._special[-1])
 
     def _marked(self) -> Iterator[Entry]:
         """As `redrive` marks it, here or in another deployment."""
         auction = self._new_auction()
         seq = len(self._cluster.settlements[auction["seller"]]) + self._rng.choice([0, 0, 20, 10**9])
-        yield self._send(auction | {"revshare": {"checked_seq": seq}})
+        self._special.append(auction | {"revshare": {"checked_seq": seq}})
+        yield self._send(self._special[-1])
 
     def _settlement(self, flag: str) -> Json | None:
         found = [each for each in self._cluster.parsed(self._common()["seller"]) if each.get(flag)]
@@ -276,6 +281,12 @@ class _Market:
         seller = self._rng.choice([None, self._sellers[0]])
         yield from [Record(self._now, self._new_auction(seller)) for _ in range(self._rng.choice([300, 1500]))]
         self._pace = pace
+
+    def _dead_season(self) -> Iterator[Entry]:
+        """Every seller has a last auction, and then all are closed and shrunk at once."""
+        yield from [Record(self._now, self._new_auction(seller)) for seller in self._sellers]
+        yield Record(self._now, {"type": "close", "expire": True})
+        yield Record(self._now, {"type": "shrink", "sellers": self._sellers})
 
     def _restart(self) -> Iterator[Entry]:
         """With a few settings changed."""

@@ -5,6 +5,7 @@ from datetime import datetime
 import pytest
 
 import stream_app
+from stream_app.engine.rules import Contract
 from stream_app.engine.views import BookView
 from tests.markets import CLOSE, DAY, HOUR, MONDAY, auction, contract, exported_whole, order, run
 
@@ -190,3 +191,9 @@ def test_a_coming_order_does_not_bring_a_changed_file_into_the_open_period():
     result = run([auction(1)]).restart(contract={"alpha": 0.3})
     result.feed([contract("c", "2026-03-01", policy="refund"), sale(2, MONDAY), sale(3, FEBRUARY)])
     assert [each["alpha"] for each in result.auctions] == [0.2, 0.2, 0.3]
+
+
+def test_an_order_can_state_every_term():
+    terms = Contract(policy="adaptive", bill_on="impression", offers="learned", payee="acme").model_dump(mode="json")
+    result = run([contract("c", MONDAY, **terms), auction(1)])
+    assert (result.rejections, result.auctions[0]["offers"]) == ([], "learned")

@@ -87,6 +87,8 @@ class Reader:
     def kind_of(self, document: Document) -> str | None:
         """One of "flat", "order", "impression", "openrtb" and "prebid", or "row" if it has one bid and no more."""
         is_impression = document.get("type") == "impression"
+        if document.get("type") == "contract" and isinstance(document.get("offers"), str):  # a term, and no bids
+            document = {key: value for key, value in document.items() if key != "offers"}
         if "bids" in document and not (is_impression and document["bids"] is None):
             return "flat"
         steps = steps_of(path := self.context.paths.get("bids", ""))
