@@ -26,7 +26,8 @@ export function showSeller() {
   fill(byId("name"), chosen("seller"));
   byId("back").href = addressWith({ seller: null, segment: null });
   byId("absent").hidden = page !== null;
-  const lift = account && (isMeasured(account) ? account.measured : totals.hasShadows(page.total));
+  const isEstimated = account && account.policy !== "fixed" && totals.hasShadows(page.total);
+  const lift = account && (isMeasured(account) ? account.measured : isEstimated);
   totals.reveal(byId("seller"), {
     account,
     lift,
