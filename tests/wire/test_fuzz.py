@@ -10,7 +10,7 @@ import msgspec
 import pytest
 
 from stream_app.support.errors import RevshareError
-from stream_app.wire.input.auction import Auction
+from stream_app.wire.input.auction import Event
 from stream_app.wire.input.columns import to_columns
 from stream_app.wire.input.decode import auctions_in, decode
 from stream_app.wire.input.reader import Reader
@@ -20,7 +20,21 @@ from tests.logs.test_formats import FORMS
 from tests.logs.test_ipinyou import impression as ipinyou_row
 from tests.markets import auction
 from tests.wire.dialects import RICH, auction_end, wrapped
-from tests.wire.test_openrtb import LENGTHS, deals, exchange, from_our_file, impression, response
+from tests.wire.test_misreadings import connect
+from tests.wire.test_openrtb import (
+    DEAL,
+    IN_EUROS,
+    LENGTHS,
+    OPEN,
+    WON,
+    deals,
+    exchange,
+    from_our_file,
+    from_prebid_server,
+    impression,
+    response,
+)
+from tests.wire.test_prebid import CACHED, CONVERTED, SHOWN, with_bids
 
 SEEDS = range(int(os.environ.get("FUZZ_ROUNDS", "1")))
 DOCUMENTS = [
@@ -42,6 +56,15 @@ DOCUMENTS = [
     {"auction_id": "a", "pub_id": "s", "time": 0, "bids": [{"dsp": "b", "cpm": 2, "size": "s"}]},
     auction_end(),
     RICH,
+    with_bids(CONVERTED, highestCpmBids=[CACHED]),
+    {"eventType": "adRenderSucceeded", "seller": "s", "args": {"bid": SHOWN}},
+    from_prebid_server(IN_EUROS, OPEN | {"ext": {"origbidcpm": 4, "origbidcur": "EUR"}}, DEAL | {"ext": WON}),
+    connect(cost="D0JA") | {"headers": [{"key": "a", "value": "b"}]},
+    connect(cost="D0JA"),
+    auction(
+        "a", cleared={"buyer": "b", "price": 2}, offer={"scale": 1, "value": "CA=="}, ts={"seconds": 9, "nanos": 1}
+    ),
+    {"type": "impression", "id": "a", "seller": "s", "ts": 1, "browser": "x"},
     wrapped(RICH, "debezium", "connect"),
     {"id": "a", "seller": "s", "ts": 0, "slots": [{"id": 1, "top_bid": 2, "second_bid": 1}, {"code": "b", "bids": []}]},
 ]
@@ -99,7 +122,7 @@ def test_every_record_is_accounted_for_and_both_ways_of_reading_agree(seed):
     origins, reader = sorted(set(decoded.origins)), Reader(ReadContext())
     read_slowly = [part for index in origins for part in reader.read(values[index], FAR_FUTURE, traces=True).parts]
     expected = as_tuples(decoded.auctions)
-    assert as_tuples(to_columns([part for part in read_slowly if isinstance(part, Auction)])) == expected
+    assert as_tuples(to_columns([part for part in read_slowly if isinstance(part, Event)])) == expected
     sent_on = [msgspec.json.encode(each) for index in origins for each in auctions_in(values[index], FAR_FUTURE, UTC)]
     assert (
         as_tuples(decode(sent_on, FAR_FUTURE, fields={"cost": "reserve", "seller": "id", "price": "buyer"}).auctions)

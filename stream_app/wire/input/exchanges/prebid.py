@@ -249,7 +249,7 @@ def _only_too_low(contenders: list[Contender], bids: dict[int, Document], readin
         # Prebid.js rejects a bid before it adjusts its `cpm`.
         adjusted = folded(bids[id(contender)].get("floordata")).get("cpmafteradjustments")
         if isinstance(adjusted, float | int) and adjusted >= 0 and len({code for _, code in contender.currencies}) < 2:
-            contender.price = min(contender.price, adjusted)
+            contender.price = min(contender.price, float(adjusted))
         if "floor" in words_in(bids[id(contender)].get("rejectionreason")) or contender.price < (contender.floor or 0):
             too_low.append(contender)
         else:

@@ -46,7 +46,8 @@ def fields_in(layers: Sequence[Document], context: ReadContext) -> Fields:
     """`layers` are the record and then its envelopes, which fill in what it lacks."""
     record, paths = layers[0], context.paths
     fields = named(record)
-    if not context.insists and paths and all(key in record for key in REQUIRED):
+    own_keys = REQUIRED[:-1] if record.get("type") == "impression" else REQUIRED
+    if not context.insists and paths and all(key in record for key in own_keys):
         # What `replay` and `redrive` send has been read once already, and must read back as itself.
         paths = {name: path for name, path in paths.items() if not _is_plain_path(path)}
     chosen = mapped(layers, paths) if paths else {}
