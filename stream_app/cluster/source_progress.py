@@ -103,8 +103,8 @@ def statuses(
         lag = sum(max(0, end - offsets[each]) for each, end in ends.items() if each.topic == source.topic)
         busy = [each.watermark for each in own if not each.is_idle]
         watermark = min(busy) if busy else max((each.watermark for each in own), default=UNKNOWN)
-        counts = (sum(getattr(each, count) for each in own) for count in ("read", "written", "skipped", "rejected"))
-        found.append(SourceStatus(name, source.topic, source.format, source.records, lag, watermark or None, *counts))
+        counts = {key: sum(getattr(each, key) for each in own) for key in ("read", "written", "skipped", "rejected")}
+        found.append(SourceStatus(name, source.topic, source.format, source.records, lag, watermark or None, **counts))
     return found
 
 

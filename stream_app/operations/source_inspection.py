@@ -117,7 +117,7 @@ def _guessed(
 
 def _documents(values: Sequence[bytes], registry: Registry | None, schema: Schema | None) -> tuple[str, list[Document]]:
     """The commonest format, and its records."""
-    schemas, exchanges = registry and Schemas(registry), Reader(ReadContext())
+    schemas, exchanges = Schemas(registry) if registry else None, Reader(ReadContext())
     found: dict[str, list[Document]] = {}
     faults = Counter[str]()
     for value in filter(None, values):
@@ -180,7 +180,7 @@ def _field_line(name: str, guess: Guess) -> str:
 
 def _remarks(guess: Guess) -> str:
     examples = ", ".join(each if len(each) <= 40 else each[:40] + "…" for each in guess.examples)
-    return "; ".join(filter(None, [examples, guess.doubts and "check: " + "; ".join(guess.doubts)]))
+    return "; ".join(filter(None, [examples, "check: " * bool(guess.doubts) + "; ".join(guess.doubts)]))
 
 
 def _keys(settings: dict[str, Any]) -> list[str]:

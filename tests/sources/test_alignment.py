@@ -1,7 +1,7 @@
 import numpy as np
 
 from stream_app.cluster.deployment import Deployment
-from stream_app.cluster.source_progress import ENDLESS, UNKNOWN
+from stream_app.cluster.source_progress import ENDLESS
 from stream_app.engine.rules import Rules
 from stream_app.worker.intake.alignment import Alignment, Mark, release_times
 from tests.sources.reading import MONDAY
@@ -10,11 +10,11 @@ MINUTE, HOUR, DAY = 60_000, 3_600_000, 86_400_000
 NOW = MONDAY + 30 * DAY
 
 
-def limits(*marks, records="auction", sent_through=UNKNOWN, now=NOW):
+def limits(*marks, records="auction", now=NOW):
     """Times are from Monday."""
     deployment = Deployment(sources={"a": {"topic": "t", "format": "openrtb", "records": records}})
     marks = [Mark(MONDAY + watermark, MONDAY + horizon, *(kind or [False])) for watermark, horizon, *kind in marks]
-    found = Alignment.of(Rules(period="day"), deployment).limits(marks, sent_through, now)
+    found = Alignment.of(Rules(period="day"), deployment).limits(marks, now)
     return tuple(limit - MONDAY for limit in found)
 
 
@@ -22,9 +22,8 @@ def test_dense_partitions_drift_by_half_the_time_that_ids_are_remembered():
     assert limits((HOUR, HOUR + 1), (9 * HOUR, 9 * HOUR + 1))[0] == HOUR + 5 * MINUTE
 
 
-def test_sparse_partitions_go_to_the_nearest_horizon_unless_they_are_ahead_already():
+def test_sparse_partitions_go_to_the_nearest_horizon():
     assert limits((HOUR, 7 * HOUR), (2 * HOUR, 9 * HOUR))[0] == 7 * HOUR
-    assert limits((HOUR, 7 * HOUR), sent_through=MONDAY + 2 * HOUR)[0] == HOUR + 5 * MINUTE
 
 
 def test_no_partition_passes_a_periods_end_alone():

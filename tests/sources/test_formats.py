@@ -48,7 +48,7 @@ def settled(records):
 def test_the_same_auctions_settle_alike_in_every_format(formats, auctions):
     expected = settled([json.dumps(each).encode() for each in auctions])
     for reader, encode in formats.values():
-        mapped = reader.read(pack(list(map(encode, auctions))), MONDAY)
+        mapped = reader.read(pack(list(map(encode, auctions))), MONDAY + 3 * 86_400_000)
         assert not mapped.rejections
         assert settled(mapped.records.unpacked()) == expected
 
@@ -62,6 +62,7 @@ def test_damaged_records_change_nothing_for_the_others(formats, format):
     for row in damaged:
         value, at = values[row], chance.randrange(1, len(values[row]))
         values[row] = chance.choice([value[:at], value + b"\2a", value[:at] + chance.randbytes(1) + value[at + 1 :]])
+    values[damaged[0]] = b"\x12" + b"\xff" * 9 + b"\1"  # in Protobuf, a length that overflows
     found = outcomes(reader, values)
     for row, value in enumerate(values):
         assert found[row] == (outcomes(reader, [value])[0] if row in damaged else whole[row])

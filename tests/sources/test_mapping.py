@@ -40,6 +40,7 @@ def test_every_field_is_written_as_a_plain_record_that_takes_the_fast_path():
         PLAIN
         | {"id": "a:7", "cost": 1.25, "reserve": 1.5, "offer": Decimal("1.6"), "segment": "300x250", "arm": "holdout"}
         | {"cleared": {"buyer": "x", "price": 1.75}, "pricing": "first", "currency": "EUR", "unit": "cpm"}
+        | {"revshare_same_as": "a"}
     ]
     decoded = decode(reader_with(fields).read(pack([value]), MONDAY).records, MONDAY)
     assert (len(decoded.auctions), decoded.rejections) == (1, [])
@@ -85,6 +86,7 @@ def test_a_time_is_read_in_its_unit(unit, written):
         ({"t": 0}, "missing_field: t is missing"),
         ({"t": MONDAY // 1000}, 'invalid_time: t 1767571200 looks like epoch seconds; it is read as unit = "ms"'),
         ({"t": MONDAY * 1000}, "future_time: t"),
+        ({"t": MONDAY + 86_400_001}, "future_time: t"),
         ({"t": "soon"}, "invalid_time: t should be"),
         ({"b": {"n": "x"}}, "invalid_field: b should be a list"),
         ({"b": [3]}, "invalid_field: b should be a list of objects"),

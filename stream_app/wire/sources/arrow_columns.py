@@ -1,6 +1,8 @@
 """What Avro and Protobuf share: a library decodes a batch into Arrow, and the paths are followed there."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from decimal import Decimal
 from typing import Any
 
@@ -21,6 +23,17 @@ _NANOS = 10**9
 
 class Undecodable(Exception):
     """Some record of a batch does not fit its schema."""
+
+
+@contextmanager
+def as_undecodable(*errors: type[Exception]) -> Iterator[None]:
+    """Also a panic in Rust, as on a length that overflows. It is no Exception, and has no class to import."""
+    try:
+        yield
+    except BaseException as error:
+        if isinstance(error, errors) or type(error).__name__ == "PanicException":
+            raise Undecodable(error) from None
+        raise
 
 
 class ArrowDecoder(ABC):

@@ -19,7 +19,7 @@ from polars_avro._avro_rs import AvroError, AvroSource
 
 from stream_app.engine.rejections import Reason, Rejection
 from stream_app.support.packed import Packed, pack
-from stream_app.wire.sources.arrow_columns import ArrowDecoder, Undecodable, exact_numeral, spelled
+from stream_app.wire.sources.arrow_columns import ArrowDecoder, Undecodable, as_undecodable, exact_numeral, spelled
 from stream_app.wire.sources.columns import Columns, Decoder, Faults
 from stream_app.wire.sources.json_format import JsonDecoder
 from stream_app.wire.sources.mapping import joined
@@ -117,9 +117,9 @@ class _BatchDecoder(ArrowDecoder):
 
     def table(self, values: Packed) -> pa.StructArray:
         body = joined(values, self._end).data.data
-        block = [_encoded("long", values.size), _encoded("long", len(body)), body, _SYNC] if values.size else []
-        container = b"".join([self._header, *block])
-        try:
+        block: list[bytes | memoryview] = [_encoded("long", values.size), _encoded("long", len(body)), body, _SYNC]
+        container = b"".join([self._header, *(block if values.size else ())])
+        with as_undecodable(AvroError, ValueError):
             source = AvroSource([lambda: nullcontext(BytesIO(container))], False, False)
             if not values.size:
                 return pa.record_batch(source.schema()).to_struct_array()
@@ -128,8 +128,6 @@ class _BatchDecoder(ArrowDecoder):
             # Only the first: asked for another, it would spin for ever on any bytes that are left over.
             batch = pa.record_batch(next(batches))
             batch.validate(full=True)  # as for an enum's index that has no symbol
-        except (AvroError, ValueError) as error:
-            raise Undecodable(error) from None
         if len(batch) != values.size or (batch[_END].to_numpy() != self._mark).any():
             raise Undecodable("its length is wrong")
         return batch.to_struct_array()
@@ -159,10 +157,11 @@ def container_records(stream: IO[bytes]) -> Iterator[tuple[str, list[bytes]]]:
     text = blocks.metadata["avro.schema"]
     schema = fastavro.parse_schema(json.loads(text), _ignore_default_error=True)
     for block in blocks:
-        data, ends = block.bytes_.getvalue(), [0]
+        body: BytesIO = block.bytes_  # type: ignore[attr-defined]
+        data, ends = body.getvalue(), [0]
         for _ in range(block.num_records):
-            fastavro.schemaless_reader(block.bytes_, schema)
-            ends.append(block.bytes_.tell())
+            fastavro.schemaless_reader(body, schema)
+            ends.append(body.tell())
         yield text, [data[ends[index] : end] for index, end in enumerate(ends[1:])]
 
 

@@ -4,11 +4,13 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stream_app.engine.rejections import Rejection
 from stream_app.support.compiled import Ints
 from stream_app.support.packed import Packed, pack
 
+Flags = NDArray[np.bool_]
 Faults = dict[int, Rejection]  # by record; the first that was found
 
 
@@ -35,11 +37,11 @@ def repeated(text: bytes, count: int) -> Packed:
     return pack([text]).take(np.zeros(count, np.int64))
 
 
-def is_present(texts: Packed) -> Ints:
-    return texts.ends > texts.starts  # type: ignore[return-value]
+def is_present(texts: Packed) -> Flags:
+    return texts.ends > texts.starts
 
 
-def masked(texts: Packed, keeps: Ints) -> Packed:
+def masked(texts: Packed, keeps: Flags) -> Packed:
     """Empty wherever `keeps` is false."""
     return Packed(texts.data, texts.starts, np.where(keeps, texts.ends, texts.starts))
 

@@ -20,7 +20,7 @@ from stream_app.wire.input.fields import read_currency
 from stream_app.wire.input.limits import MAX_BIDS, MAX_RECORD_BYTES, MAX_TEXT_LENGTH
 from stream_app.wire.input.records.signals import Signal, read_pricing, signal_of
 from stream_app.wire.input.times import implausible, read_time, why_implausible
-from stream_app.wire.sources.columns import Columns, Faults, blank, is_present, masked, repeated, replaced
+from stream_app.wire.sources.columns import Columns, Faults, Flags, blank, is_present, masked, repeated, replaced
 from stream_app.wire.sources.numerals import EMPTY, UNREAD, numerals_of, scaled, utc_times
 from stream_app.wire.sources.paths import path_of
 from stream_app.wire.sources.settings import AMOUNT_UNITS, ONLY, TIME_UNITS, Source
@@ -67,25 +67,27 @@ class Mapped(NamedTuple):
         return cls(blank(0), blank(0), np.empty(0, np.int64), np.empty(0, np.int64), sorted(faults.items()))
 
 
-def selected(source: Source, columns: Columns) -> Ints:
+def selected(source: Source, columns: Columns) -> Flags:
     """Which records `only` lets through."""
     passes = np.ones(len(columns.bid_counts), np.bool_)
     for path, wanted in source.only.items():
         values, indexes = Texts(columns.texts[ONLY + path]).distinct
         passes &= np.array([value in wanted for value in values], np.bool_)[indexes]
-    return passes  # type: ignore[return-value]
+    return passes
 
 
-def plain_records(source: Source, columns: Columns, now: int) -> Mapped:
+def plain_records(source: Source, columns: Columns, received: Ints) -> Mapped:
     fields = _Fields(source, columns)
-    ids, sellers, ts = fields.name("id", True), fields.name("seller", True), fields.times(now)
-    if "slot" in source.fields:
+    ids, sellers, ts = fields.name("id", True), fields.name("seller", True), fields.times(received)
+    same_as: list[_Part] = []
+    if "slot" in source.fields:  # a sale that also comes under its bare id is paid once
         slots = fields.name("slot")
+        same_as = _if_present(b',"revshare_same_as":"', _escaped(masked(ids, is_present(slots))), b'"')
         ids = fields.within_length("id", joined(ids, *_if_present(b":", slots, b"")))
     parts: list[_Part] = [b'{"type":"impression",' if source.records == "impression" else b"{"]
     parts += [b'"id":"', _escaped(ids), b'","seller":"', _escaped(sellers), b'","ts":', numerals_of(ts, 0)]
     if source.records == "auction":
-        parts += [b',"bids":[', _bid_lists(fields), b"]", *_terms(fields)]
+        parts += [b',"bids":[', _bid_lists(fields), b"]", *_terms(fields), *same_as]
     records = joined(*parts, b"}")
     for row in np.flatnonzero(records.ends - records.starts > MAX_RECORD_BYTES - 1000).tolist():
         fields.faults.setdefault(row, Rejection(Reason.TOO_LARGE, "the record has too many or too long bids"))
@@ -126,12 +128,12 @@ class _Fields:
         value = self.source.fields[name].value if name in self.source.fields else ""
         return repeated(str(value).encode(), len(self.bid_owners) if self._is_of_bid(name) else self.count)
 
-    def name(self, name: str, is_needed: bool | Ints = False) -> Packed:
+    def name(self, name: str, is_needed: bool | Flags = False) -> Packed:
         texts = self.texts(name)
         self.require(name, is_needed & ~is_present(texts))
         return self.within_length(name, texts)
 
-    def require(self, name: str, is_missing: Ints) -> None:
+    def require(self, name: str, is_missing: Flags) -> None:
         def missing(label: str, _: str) -> None:
             raise Rejection(Reason.MISSING_FIELD, f"{label} is missing" + f"; it is the {name}" * (label != name))
 
@@ -146,7 +148,7 @@ class _Fields:
         self._one_by_one(name, texts, texts.ends - texts.starts > MAX_TEXT_LENGTH, check)
         return texts
 
-    def amounts(self, name: str, counts: bool | Ints = True) -> Ints:
+    def amounts(self, name: str, counts: bool | Flags = True) -> Ints:
         """In micros, or EMPTY."""
         unit = self.source.fields[name].unit if name in self.source.fields else None
         texts, places = masked(self.texts(name), np.asarray(counts)), AMOUNT_UNITS[unit] if unit else 0
@@ -165,7 +167,7 @@ class _Fields:
             micros[row] = amount
         return micros
 
-    def times(self, now: int) -> Ints:
+    def times(self, received: Ints) -> Ints:
         texts, unit = self.texts("ts"), self.columns.time_unit or self.source.fields["ts"].unit or "ms"
         ts = scaled(texts, _MS_PLACES - TIME_UNITS[unit], False)
         rows = np.flatnonzero(ts == UNREAD)
@@ -175,7 +177,7 @@ class _Fields:
             "ts", texts, ts == UNREAD, lambda label, text: read_time(text, label)
         ).items():
             ts[row] = time
-        for row in np.flatnonzero(implausible(ts, np.array(now))).tolist():
+        for row in np.flatnonzero(implausible(ts, received)).tolist():
             why = why_implausible(int(ts[row]), self._labels["ts"])
             advice = why.message.replace("should be in milliseconds", f'is read as unit = "{unit}"')
             self.faults.setdefault(row, Rejection(why.reason, advice))
@@ -198,7 +200,7 @@ class _Fields:
         return name in ("buyer", "price", "status") and "bids" in self.source.fields
 
     def _one_by_one(
-        self, name: str, texts: Packed, which: Ints, read: Callable[[str, str], int | None]
+        self, name: str, texts: Packed, which: Flags, read: Callable[[str, str], int | None]
     ) -> dict[int, int]:
         results = {}
         for row in np.flatnonzero(which).tolist():
@@ -230,13 +232,13 @@ def _bid_lists(fields: _Fields) -> Packed:
     counts = np.bincount(owners[rows], minlength=fields.count)
     for row in np.flatnonzero(counts > MAX_BIDS).tolist():
         fields.faults.setdefault(row, Rejection(Reason.TOO_LARGE, f"the record has over {MAX_BIDS:,} bids"))
-    prices = numerals_of(prices[rows], _MICRO_PLACES)  # type: ignore[assignment]
-    bids = joined(b'{"buyer":"', _escaped(buyers.take(rows)), b'","price":', prices, b"},")  # type: ignore[arg-type]
+    numerals = numerals_of(prices[rows], _MICRO_PLACES)
+    bids = joined(b'{"buyer":"', _escaped(buyers.take(rows)), b'","price":', numerals, b"},")
     bounds, last = np.append(0, bids.ends), np.cumsum(counts)
     return Packed(bids.data, bounds[last - counts], bounds[last] - (counts > 0))  # without the last comma
 
 
-def _standing(fields: _Fields) -> bool | Ints:
+def _standing(fields: _Fields) -> bool | Flags:
     """Which bids count by their status."""
     if not (status := fields.source.fields.get("status")):
         return True

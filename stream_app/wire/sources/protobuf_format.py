@@ -20,7 +20,7 @@ from google.protobuf.message import DecodeError
 
 from stream_app.engine.rejections import Reason, Rejection
 from stream_app.support.packed import Packed
-from stream_app.wire.sources.arrow_columns import ArrowDecoder, Undecodable, as_binary, exact_numeral, spelled
+from stream_app.wire.sources.arrow_columns import ArrowDecoder, as_binary, as_undecodable, exact_numeral, spelled
 from stream_app.wire.sources.columns import Decoder
 from stream_app.wire.sources.paths import EACH, Paths, Steps
 from stream_app.wire.sources.schemas import ANY_KEY, BadSchema, Members, Schema, SchemaText
@@ -247,10 +247,8 @@ class _BatchDecoder(ArrowDecoder):
                 self._enums |= {column: field.enum_type for column, _ in inner}
 
     def table(self, values: Packed) -> pa.StructArray:
-        try:
+        with as_undecodable(ValueError):
             batch = self._handler.array_to_record_batch(as_binary(values))
-        except ValueError as error:
-            raise Undecodable(error) from None
         return batch.to_struct_array() if batch.num_columns else pa.array([{}] * values.size, pa.struct([]))
 
     def column(self, name: str, found: pa.Array) -> pa.Array:

@@ -76,8 +76,9 @@ class SourceReader:
         return self.unseen_paths(sample) if source.format == "json" else []
 
     def read(self, values: Packed, received: Ints | int) -> Mapped:
-        """`received` is their Kafka time, which OpenRTB falls back on. It raises RegistryAway, and then reads none."""
-        sizes, now = values.ends - values.starts, now_ms()
+        """`received` is their Kafka time, which bounds `ts`. It raises RegistryAway, and then reads none."""
+        sizes, times = values.ends - values.starts, np.full(values.size, received)
+        times[(times <= 0) | (times > now_ms())] = now_ms()  # a producer may send none, or have a fast clock
         unusable = {row: Rejection(Reason.EMPTY, "the record is empty") for row in np.flatnonzero(sizes == 0).tolist()}
         for row in np.flatnonzero(sizes > MAX_RECORD_BYTES).tolist():
             unusable[row] = Rejection(Reason.TOO_LARGE, f"the record has over {MAX_RECORD_BYTES:,} bytes")
@@ -89,11 +90,9 @@ class SourceReader:
             else:
                 columns = self._decoded(version, values.take(usable[rows]), bodies)
                 if self.source.is_mapped:
-                    mapped = plain_records(self.source, columns, now)
+                    mapped = plain_records(self.source, columns, times[usable[rows]])
                 else:
-                    mapped = self._of_exchange(
-                        bodies, columns, np.broadcast_to(received, values.size)[usable[rows]], now
-                    )
+                    mapped = self._of_exchange(bodies, columns, times[usable[rows]])
             parts.append((mapped, usable[rows]))
         return parts[0][0] if len(parts) == 1 and not unusable else Mapped.joined(parts)
 
@@ -218,11 +217,11 @@ class SourceReader:
             if not is_present(columns.texts[name]).any()
         ]
 
-    def _of_exchange(self, values: Packed, columns: Columns, received: Ints, now: int) -> Mapped:
+    def _of_exchange(self, values: Packed, columns: Columns, received: Ints) -> Mapped:
         """OpenRTB and Prebid have readers of their own. A record may give several auctions, and no order."""
         events, origins, rejections = list[Event](), list[int](), list(columns.unreadable.items())
         for row in np.setdiff1d(np.flatnonzero(selected(self.source, columns)), list(columns.unreadable)).tolist():
-            for part in self._exchanges.read_as(self.source.format, values.at(row), int(received[row]) or now).parts:
+            for part in self._exchanges.read_as(self.source.format, values.at(row), int(received[row])).parts:
                 if isinstance(part, Rejection):
                     rejections.append((row, self._other_format(values.at(row)) or part))
                 else:
@@ -230,7 +229,7 @@ class SourceReader:
                     events.append(part)
                     origins.append(row)
         ts, rows = np.array([each.ts for each in events], np.int64), np.array(origins, np.int64)
-        is_good = ~implausible(ts, np.array(now))
+        is_good = ~implausible(ts, received[rows])
         rejections += {
             int(row): why_implausible(int(at)) for row, at in zip(rows[~is_good], ts[~is_good], strict=True)
         }.items()

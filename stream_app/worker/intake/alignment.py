@@ -12,6 +12,8 @@ from stream_app.engine.periods import period_at
 from stream_app.engine.rules import Rules
 from stream_app.support.compiled import Ints
 
+_LONGEST_LOOKAHEAD = 50_000  # more than a task holds
+
 
 class Mark(NamedTuple):
     """A partition that is not idle. Nothing before `watermark` is left to write, and little before `horizon`."""
@@ -46,20 +48,18 @@ class Alignment:
     def lookahead(self, partition_count: int) -> int:
         """How many of a partition's records lie before its horizon.
 
-        Each partition can put as many again between two records that are out of order. All of that must fit in the
-        ids that a seller remembers by count.
+        A partition may also have written as many beyond the slowest. All of those can come between two records that
+        are out of order, so they must fit in the ids that a seller remembers by count.
         """
-        return self.rules.remembered_ids // (2 * partition_count)
+        return min(self.rules.remembered_ids // (2 * partition_count), _LONGEST_LOOKAHEAD)
 
-    def limits(self, marks: Sequence[Mark], sent_through: int, now: int) -> Limits:
-        """Where records are sparse, a drift in time would take many small steps. So a task that is not ahead of the
-        slowest may go as far as the nearest horizon, however far that is."""
+    def limits(self, marks: Sequence[Mark], now: int) -> Limits:
+        """Where records are sparse, a drift in time would take many small steps. So a task may also go as far as the
+        nearest horizon, however far that is."""
         slowest = min((each.watermark for each in marks), default=ENDLESS)
         if slowest == UNKNOWN:
             return Limits(UNKNOWN, UNKNOWN)
-        limit = slowest + self.drift
-        if sent_through <= slowest:
-            limit = max(limit, min((each.horizon for each in marks), default=ENDLESS))
+        limit = max(slowest + self.drift, min((each.horizon for each in marks), default=ENDLESS))
         barrier = period_at(self.rules.period, self.rules.time_zone, min(slowest, now - self.grace)).end
         limit = min(limit, barrier - 1)
         impressions = min((each.watermark for each in marks if each.has_impressions), default=ENDLESS)

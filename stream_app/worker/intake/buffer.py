@@ -39,14 +39,15 @@ class Release(NamedTuple):
 class PartitionBuffer:
     """`progress` moves as records are released. If their transaction fails, the buffer is dropped."""
 
-    def __init__(self, source: Source, progress: SourceProgress) -> None:
+    def __init__(self, source: Source, progress: SourceProgress, lookahead: int) -> None:
         self.source, self.progress, self.partition = source, progress, progress.partition
         self.unpacker, self.fetched_to = Unpacker(progress.offset), progress.offset
         self.is_at_end = False  # whether a recent fetch showed nothing beyond `fetched_to`
         self.times = _NONE  # when each record is due
         self._first_end: int | None = None  # of the log, when we came
         self._arrived_at = time.monotonic()  # when a record last came beyond that
-        self._mapped_to = progress.offset
+        self._mapped_to, self._lookahead = progress.offset, lookahead
+        self._sent = np.full(lookahead, progress.sent_through)  # the latest times that were written, at the worst
         self._records = self._sellers = pack([])
         self._ts = self._offsets = self._read = self._skipped = _NONE
         self._rejections: deque[Rejected] = deque()
@@ -76,17 +77,21 @@ class PartitionBuffer:
         self.is_at_end = end is not None and self.fetched_to >= end
         self._first_end = end if self._first_end is None else self._first_end
 
-    def mark(self, lookahead: int) -> Mark:
+    @property
+    def held_through(self) -> int:
+        return int(self.times[-1]) if len(self.times) else self.progress.sent_through
+
+    def mark(self, slowest: int) -> Mark:
         """For its own task, which writes what it holds in order. So only what comes after that can be overtaken."""
-        last = int(self.times[-1]) if len(self.times) else self.progress.sent_through
-        return Mark(last, self._horizon(lookahead), self.has_impressions)
+        ahead = len(self._sent) - int(self._sent.searchsorted(slowest, "right"))
+        return Mark(self.held_through, self._horizon(self._lookahead - ahead), self.has_impressions)
 
     def _horizon(self, lookahead: int) -> int:
         if len(self.times) > lookahead:
             return int(self.times[lookahead]) - 1
         if self.is_at_end and not self.unpacker:
             return ENDLESS
-        return int(self.times[-1]) if len(self.times) else self.progress.sent_through
+        return self.held_through
 
     def add(self, messages: Messages, values: Packed, mapped: Mapped) -> None:
         """`mapped` is what came of the messages, whose `values` have their schema ids in front."""
@@ -116,7 +121,7 @@ class PartitionBuffer:
         if len(offsets) and offsets[-1] >= (self._first_end or 0):
             self._arrived_at = time.monotonic()
 
-    def release(self, count: int, rejection_bytes: int, lookahead: int) -> Release:
+    def release(self, count: int, rejection_bytes: int) -> Release:
         """About so many records, and the rejections and skipped records among them. It ends between two messages."""
         count = count and int(self._offsets.searchsorted(self._offsets[count - 1], "right"))
         offset = int(self._offsets[count]) if count < len(self._offsets) else self._mapped_to
@@ -134,6 +139,7 @@ class PartitionBuffer:
         self._ts, self._offsets, self.times = self._ts[kept], self._offsets[kept], self.times[kept]
         self._read, self._skipped = self._read[read:], self._skipped[skipped:]
 
+        self._sent = np.sort(np.append(self._sent, release.times), kind="stable")[count:] if count else self._sent
         before = self.progress
         sent_through = int(release.times[-1]) if count else before.sent_through
         self.progress = msgspec.structs.replace(
@@ -146,7 +152,9 @@ class PartitionBuffer:
             skipped=before.skipped + skipped,
             rejected=before.rejected + len(rejections),
         )
-        self.progress = msgspec.structs.replace(self.progress, horizon=self._horizon(lookahead), is_idle=self.is_idle)
+        self.progress = msgspec.structs.replace(
+            self.progress, horizon=self._horizon(self._lookahead), is_idle=self.is_idle
+        )
         return release
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from stream_app.cluster.source_progress import SourcePartition
+from stream_app.cluster.source_progress import ENDLESS, SourcePartition
 from stream_app.cluster.sources import SourceTopic
 from stream_app.cluster.topics import Accepted, Topic, Topics
 from stream_app.kafka.aiokafka_seam import current_assignment, known_position, set_fetch_wait, whole_batches
@@ -26,7 +26,7 @@ from stream_app.wire.output.rejections import Rejected
 from stream_app.wire.sources.reader import SourceReader
 from stream_app.wire.sources.registry import RegistryAway
 from stream_app.worker.instruments import Instruments
-from stream_app.worker.intake.alignment import Alignment, Limits, Mark
+from stream_app.worker.intake.alignment import Alignment, Limits
 from stream_app.worker.intake.board import HEARTBEAT_SECONDS, Board
 from stream_app.worker.intake.buffer import PartitionBuffer, map_into
 from stream_app.worker.intake.starting import starting_progress
@@ -65,12 +65,14 @@ class IntakeTask(Owner):
         self._retry_at: dict[str, float] = {}
 
     async def restore(self, producer: Any) -> None:
-        context, board = self._context, self._context.board
+        context, board, deployment = self._context, self._context.board, self._context.topics.cluster
         await board.catch_up()
         progress = await starting_progress(
-            self._cluster, self.partitions, self._topics, board.progress, context.accepted.input
+            deployment, self.partitions, self._topics, board.progress, context.accepted.input
         )
-        self._buffers = [PartitionBuffer(self._cluster.sources[each.partition.source], each) for each in progress]
+        self._buffers = [
+            PartitionBuffer(deployment.sources[each.partition.source], each, self._lookahead) for each in progress
+        ]
         self._heartbeat_at = 0.0
 
     async def work(self, producer: Any) -> None:
@@ -117,11 +119,11 @@ class IntakeTask(Owner):
     async def _write(self, producer: Any) -> bool:
         """Whether any offset moved. Others learn of progress only once it is committed, and so is ahead of theirs."""
         context, buffers, board = self._context, self._buffers, self._context.board
-        marks: list[Mark] = [each.mark(self._lookahead) for each in buffers if not each.is_idle]
-        marks += board.marks(self._others).values()
-        limits = context.alignment.limits(marks, max(each.progress.sent_through for each in buffers), now_ms())
+        others, busy = board.marks(self._others).values(), [each for each in buffers if not each.is_idle]
+        slowest = min([*(each.watermark for each in others), *(each.held_through for each in busy)], default=ENDLESS)
+        limits = context.alignment.limits([*others, *(each.mark(slowest) for each in busy)], now_ms())
         outbox, before = Outbox(context.topics), [each.progress for each in buffers]
-        if any(len(each.times) for each in buffers):
+        if any(len(each.times) and each.times[0] <= limits[each.has_impressions] for each in buffers):
             rejections = await asyncio.to_thread(self._release, limits, outbox)
         else:
             rejections = self._release(limits, outbox)
@@ -155,10 +157,7 @@ class IntakeTask(Owner):
         sizes = np.concatenate([each.sizes[:count] for each, count in zip(buffers, due, strict=True)])[order]
         fitting = order[: max(1, int(sizes.cumsum().searchsorted(budget, "right")))]
         counts = np.bincount(np.repeat(np.arange(len(buffers)), due)[fitting], minlength=len(buffers)).tolist()
-        releases = [
-            each.release(count, budget // len(buffers), self._lookahead)
-            for each, count in zip(buffers, counts, strict=True)
-        ]
+        releases = [each.release(count, budget // len(buffers)) for each, count in zip(buffers, counts, strict=True)]
         if len(order := self._merged([each.times for each in releases])):
             sellers = concatenated([each.sellers for each in releases]).take(order)
             records = concatenated([each.records for each in releases]).take(order)
