@@ -50,7 +50,8 @@ class Workers:
         self.trigger = folder / "fault"
         self._config, self._folder, self._started = config, folder, 0
         self._settings = deployment.model_dump(include={"broker", "partitions", "replication"})
-        self._settings["session_timeout"] = f"{deployment.session_timeout // 1000}s"
+        for name in deployment.model_fields_set & {"session_timeout", "idle_close_after", "shrink_after"}:
+            self._settings[name] = f"{getattr(deployment, name) // 1000}s"
         os.environ[TRIGGER_VARIABLE] = str(self.trigger)
 
     def add(self) -> None:

@@ -17,6 +17,7 @@ from stream_app.engine import billing, orders, retraining
 from stream_app.kafka import transaction
 from stream_app.operations import repartition, waiting_input
 from stream_app.worker import partition
+from stream_app.worker.intake import task as intake
 
 TRIGGER_VARIABLE = "FAULT_TRIGGER"
 _SIGNALS = {"kill": signal.SIGKILL, "terminate": signal.SIGTERM, "pause": signal.SIGSTOP}
@@ -71,6 +72,15 @@ async def _commit(original: Any, producer: Any, outbox: Any, *group_and_offsets:
     return None
 
 
+async def _commit_intake(original: Any, producer: Any, outbox: Any, group: str, offsets: Any) -> None:
+    if not offsets:  # only a heartbeat
+        return await original(producer, outbox, group, offsets)  # type: ignore[no-any-return]
+    _reach_once_delivered(outbox, "inside-intake")
+    await original(producer, outbox, group, offsets)
+    reach("after-intake")
+    return None
+
+
 async def _commit_move(original: Any, producer: Any, outbox: Any, *group_and_offsets: Any) -> None:
     await original(producer, outbox, *group_and_offsets)
     if not group_and_offsets:  # sellers, and no checkpoint
@@ -101,6 +111,8 @@ if __name__ == "__main__":
     _wrap(retraining.TrainingJob, "fit", _reaching("in-training"))
     for closer in (orders, billing):
         _wrap(closer, "close_periods", _reaching("in-close"))
+    _wrap(orders, "shrink", _reaching("in-shrink"))
+    _wrap(intake, "commit", _commit_intake)
     _wrap(repartition, "commit", _commit_move)
     _wrap(waiting_input.WaitingInput, "placed", _placed)
     main()

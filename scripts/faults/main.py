@@ -8,21 +8,22 @@ import signal
 import tempfile
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
+from scripts.faults import backlog
 from scripts.faults.cluster import Workers, start_brokers
-from scripts.faults.schedule import schedule
+from scripts.faults.schedule import FAULTS, IDLE_FAULTS, INTAKE_FAULTS, schedule
 from scripts.faults.stage import Stage
-from scripts.faults.traffic import RULES, Slice, slices_for
-from scripts.faults.verdict import judge
+from scripts.faults.traffic import RULES, slices_for
+from scripts.faults.verdict import audit, judge_idle, judge_market
 from stream_app.backtest.simulation import simulate_log
 from stream_app.cli.config import load_config
 from stream_app.cli.logging_setup import silence_libraries
 from stream_app.cluster.deployment import Deployment
+from stream_app.engine.rules import Rules
 from stream_app.logs.log import LogOptions, open_log
-from stream_app.operations.replay import Pace, replay_log
 from stream_app.support.errors import RevshareError
 from stream_app.worker.warm_up import warm_up
 
@@ -30,6 +31,13 @@ _FAULT_SECONDS = 180
 
 
 def chaos(
+    scenario: Annotated[
+        Literal["market", "idle", "backlog"],
+        typer.Option(
+            help="market: records and orders on the input, compared with simulate. idle: sellers are closed and "
+            "shrunk between the faults. backlog: three days of auctions and impressions wait on unkeyed topics."
+        ),
+    ] = "market",
     seed: int = 0,
     auctions: Annotated[int, typer.Option(min=1000)] = 1_000_000,
     faults: Annotated[int, typer.Option(min=1, max=150)] = 39,
@@ -37,40 +45,65 @@ def chaos(
     brokers: Annotated[int, typer.Option(min=1, help="Also the replication.")] = 1,
     session_seconds: Annotated[int, typer.Option(min=3, help="The workers' session timeout.")] = 8,
 ) -> None:
-    """Replay a synthetic market under a seeded schedule of faults, then audit it and compare it with simulate."""
-    folder, chance = Path(tempfile.mkdtemp(prefix="revshare-chaos-")), random.Random(seed)
-    (config := folder / "revshare.toml").write_text(RULES)
-    kinds = ["none", *schedule(faults, chance)]  # so that the first fault has state to harm
-    slices = slices_for(kinds, auctions, seed)
-    (market := folder / "market.jsonl").write_bytes(b"\n".join(line for part in slices for line in part.lines))
+    """Settle a synthetic market under a seeded schedule of faults, then check and audit what was paid."""
+    folder = Path(tempfile.mkdtemp(prefix="revshare-chaos-"))
+    settings = {"partitions": 4, "replication": brokers, "session_timeout": f"{session_seconds}s"}
+    settings |= {"idle_close_after": "2s", "shrink_after": "3s"} if scenario == "idle" else {}
+    config = folder / "revshare.toml"
+    config.write_text(backlog.RULES + backlog.sources(Deployment(), folder) if scenario == "backlog" else RULES)
     warm_up()
-    with open_log([market], LogOptions()) as log:
-        simulate_log(log, rules := load_config(config).rules, folder / "simulated", lambda _: None)
     try:
         with contextlib.ExitStack() as stack:
-            nodes = start_brokers(brokers, folder, stack)
-            addresses, session = ",".join(node.address for node in nodes), f"{session_seconds}s"
-            settings = {"broker": addresses, "partitions": 4, "replication": brokers, "session_timeout": session}
+            nodes, (rules, filed) = start_brokers(brokers, folder, stack), load_config(config)
+            settings |= {"broker": ",".join(node.address for node in nodes), "sources": filed.sources}
             deployment = Deployment.model_validate(settings)
             stack.callback((pool := Workers(deployment, config, folder)).kill_all)
-            asyncio.run(_run(stage := Stage(deployment, nodes, pool, chance, workers), kinds, slices))
-            verdict = judge(deployment, rules, folder / "simulated", slices, stage.placed_again)
-            print(f"Seed {seed}, {faults} faults: {verdict}")
+            stage = Stage(deployment, nodes, pool, random.Random(seed), workers)
+            if scenario == "backlog":
+                verdict = asyncio.run(_read_backlog(stage, folder, auctions, faults, seed))
+            else:
+                verdict = asyncio.run(_settle_market(stage, folder, rules, auctions, faults, seed, scenario == "idle"))
+            audit(deployment, rules)
+            print(f"Seed {seed}: {verdict}; audited")
     except (RevshareError, TimeoutError) as error:
         print(f"FAILED: {str(error) or 'the workers did not recover'}. The logs are in {folder}")
         raise typer.Exit(1) from None
     shutil.rmtree(folder)
 
 
-async def _run(stage: Stage, faults: list[str], slices: list[Slice]) -> None:
+async def _settle_market(
+    stage: Stage, folder: Path, rules: Rules, auctions: int, count: int, seed: int, falls_idle: bool
+) -> str:
+    # The first slice has no fault, so that the first fault has state to harm.
+    faults = ["none", *schedule(count, stage.chance, IDLE_FAULTS if falls_idle else FAULTS)]
+    slices = slices_for(faults, auctions, seed, has_orders=not falls_idle)
     await asyncio.wait_for(stage.recover(), _FAULT_SECONDS)
     for number, (fault, part) in enumerate(zip(faults, slices, strict=True)):
         started = time.monotonic()
         print(f"{number:>3}. {fault:<26}", end="", flush=True)
         await asyncio.wait_for(stage.suffer(fault, part), _FAULT_SECONDS)
+        if falls_idle:
+            await asyncio.wait_for(stage.fall_idle(), _FAULT_SECONDS)
         print(f"{time.monotonic() - started:5.1f} s")
-    await replay_log(stage.deployment, [], iter(()), Pace(), close=True, on_progress=lambda _: None)
-    await asyncio.wait_for(stage.recover(), _FAULT_SECONDS)
+    await asyncio.wait_for(stage.close_all(), _FAULT_SECONDS)
+    if falls_idle:
+        return f"{count} faults, {await judge_idle(stage.deployment, slices)}"
+    (market := folder / "market.jsonl").write_bytes(b"\n".join(line for part in slices for line in part.lines))
+    with open_log([market], LogOptions()) as log:
+        simulate_log(log, rules, folder / "simulated", lambda _: None)
+    return f"{count} faults, {await judge_market(stage.deployment, folder / 'simulated', slices, stage.placed_again)}"
+
+
+async def _read_backlog(stage: Stage, folder: Path, count: int, faults: int, seed: int) -> str:
+    auctions, impressions = backlog.backlog(count, days=3, seed=seed)
+    await backlog.fill_topics(stage.deployment, folder, auctions, impressions)
+    struck, started = 0, time.monotonic()
+    async with asyncio.timeout(_FAULT_SECONDS) as patience:
+        async for fault in stage.read_backlog(schedule(faults, stage.chance, INTAKE_FAULTS)):
+            print(f"{(struck := struck + 1):>3}. {fault:<26}at {time.monotonic() - started:5.1f} s", flush=True)
+            patience.reschedule(asyncio.get_running_loop().time() + _FAULT_SECONDS)
+        await stage.close_all()
+    return f"{struck} faults, {await backlog.judge_backlog(stage.deployment, auctions, impressions)}"
 
 
 if __name__ == "__main__":

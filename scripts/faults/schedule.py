@@ -20,9 +20,19 @@ FAULTS = (
     "gap",  # in event time
     "repartition",
 )
+# With sellers closed and shrunk by the wall clock. They then lose their history, so few are ever trained.
+IDLE_FAULTS = ("kill in-shrink", "kill in-close", "repartition", "kill inside-commit", "fail after-commit", "resend")
+INTAKE_FAULTS = (
+    "kill inside-intake",
+    "kill after-intake",
+    "pause inside-intake",
+    "fail after-intake",
+    "kill inside-commit",
+    "terminate inside-intake",
+)
 
 
-def schedule(count: int, chance: random.Random) -> list[str]:
+def schedule(count: int, chance: random.Random, faults: tuple[str, ...] = FAULTS) -> list[str]:
     """Every kind occurs once before any occurs twice."""
-    rounds = [chance.sample(FAULTS, len(FAULTS)) for _ in range(count // len(FAULTS) + 1)]
+    rounds = [chance.sample(faults, len(faults)) for _ in range(count // len(faults) + 1)]
     return [fault for each in rounds for fault in each][:count]

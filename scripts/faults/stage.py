@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import random
 import signal
+from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 
 from aiokafka.errors import KafkaError
@@ -16,12 +17,14 @@ from stream_app.broker.node import KafkaNode
 from stream_app.broker.worker_process import WorkerProcess
 from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.topics import Topic
+from stream_app.engine.inputs import Close
 from stream_app.kafka.clients import Unreachable
 from stream_app.kafka.reading import partitions_of, total_lag
 from stream_app.operations.replay import Pace, replay_log
+from stream_app.operations.sending import open_sender
 from stream_app.support.errors import RevshareError
 
-_SLICE_SECONDS = 2
+_SLICE_SECONDS, _TIMERS_SECONDS = 2, 2
 _QUOTA_BYTES = 1 << 20
 _MORE_PARTITIONS = 3
 
@@ -39,7 +42,7 @@ class Stage:
     async def suffer(self, fault: str, part: Slice) -> None:
         """Returns once the workers have recovered."""
         action, _, point = fault.partition(" ")
-        if is_armed := point in (*POINTS, "on-fetch"):
+        if is_armed := point in (*POINTS, "on-fetch", "in-shrink"):
             self.workers.arm(point, action)
         if fault in ("join", "leave") or point == "in-restore":
             self.workers.add()
@@ -65,6 +68,37 @@ class Stage:
         if fault == "quota":
             await asyncio.to_thread(set_producer_quota, self.deployment.broker, None)
 
+    async def read_backlog(self, faults: list[str]) -> AsyncIterator[str]:
+        """Spreads the faults over the sources' backlog, and yields each one that struck before that was read."""
+        whole = await self._source_lag()
+        for number, fault in enumerate(faults):
+            while len(self.workers.running) < self.worker_count:
+                self.workers.add()
+            while await self._source_lag() > whole * (1 - (number + 0.5) / (len(faults) + 1)):
+                await self.workers.all_ready()
+                await asyncio.sleep(0.1)
+            action, _, point = fault.partition(" ")
+            self.workers.arm(point, action)
+            while self.workers.trigger.exists() and await self._source_lag():
+                await self.workers.all_ready()
+                await asyncio.sleep(0.1)
+            try:
+                self.workers.trigger.unlink()
+            except FileNotFoundError:
+                await self._after_strike(action)
+                yield fault
+        await self.recover()
+
+    async def fall_idle(self) -> None:
+        """Long enough for the workers to close and shrink every seller."""
+        await asyncio.sleep(self.deployment.idle_close_after / 1000 + _TIMERS_SECONDS)
+        await self.recover()
+
+    async def close_all(self) -> None:
+        async with open_sender(self.deployment) as sender:
+            await sender.send_to_every_partition(Close(expire=True))
+        await self.recover()
+
     async def recover(self) -> None:
         while len(self.workers.running) < self.worker_count:
             self.workers.add()
@@ -72,7 +106,7 @@ class Stage:
             await self.workers.remove(self._any_worker(), signal.SIGTERM)
         while True:
             with contextlib.suppress(Unreachable, KafkaError, TimeoutError):
-                if await self.workers.all_ready() and not await self._lag():
+                if await self.workers.all_ready() and not await self._source_lag() and not await self._lag():
                     return
             await asyncio.sleep(0.3)
 
@@ -117,6 +151,14 @@ class Stage:
 
     async def _lag(self) -> int:
         return await total_lag(self.deployment, await partitions_of(self.deployment, Topic.AUCTIONS))
+
+    async def _source_lag(self) -> int:
+        topics = [await partitions_of(self.deployment, name) for name in self.deployment.sources]
+        while topics:
+            with contextlib.suppress(KafkaError):  # a new cluster has no coordinator yet
+                return await total_lag(self.deployment, [each for own in topics for each in own])
+            await asyncio.sleep(0.2)
+        return 0
 
     def _is_about_to_join(self) -> bool:
         self.workers.running[-1].require_alive()

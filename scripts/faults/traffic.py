@@ -17,12 +17,14 @@ from stream_app.support.texts import Texts
 
 _SELLERS = 60
 _CONTRACTS = [*(f'policy = "{policy}"' for policy in POLICIES), 'policy = "adaptive", learning = "outcomes"']
+_CONTRACTS.append('policy = "hybrid", bill_on = "impression", impression_within = "10m"')
 # No auction states a reserve, so each settlement shows the model. Few ids are remembered, so a rewind passes them.
 RULES = 'period = "day"\nretrain_every = "3h"\nhistory_cap = 500\nremembered_ids = 300\n[sellers]\n' + "".join(
     f"seller-{number + 1:02} = {{ {_CONTRACTS[-1 - number % len(_CONTRACTS)]} }}\n" for number in range(_SELLERS)
 )
 _DAYS_A_FAULT = 1.5  # so that each slice has trainings and closes
 _REVERSALS_A_SLICE = 20
+_SHOWN = 0.7
 _SPARSE_AUCTIONS, _HOUR_MS = 6000, 3_600_000
 
 Record = dict[str, Any]
@@ -41,7 +43,7 @@ class Slice:
         return pack(self.lines)
 
 
-def slices_for(faults: list[str], auctions: int, seed: int) -> list[Slice]:
+def slices_for(faults: list[str], auctions: int, seed: int, has_orders: bool = True) -> list[Slice]:
     """In the slice of a `gap`, auctions are an hour apart. The market starts that much earlier, so none is future."""
     market, chance = Market(auctions, _SELLERS, _DAYS_A_FAULT * len(faults), seed, segments=3), random.Random(seed)
     lines = b"".join(market_lines(market)).splitlines()
@@ -51,6 +53,7 @@ def slices_for(faults: list[str], auctions: int, seed: int) -> list[Slice]:
     shifts = (delays.cumsum() - delays.sum()).tolist()
     config = tomllib.loads(RULES)
     engine, contracts, slices, sales = Engine(config), config["sellers"], [], list[Record]()
+    waiting: list[Record] = []
     for rows in parts:
         records = [msgspec.json.decode(lines[row]) for row in rows]
         for row, record in zip(rows, records, strict=True):
@@ -58,10 +61,24 @@ def slices_for(faults: list[str], auctions: int, seed: int) -> list[Slice]:
             if contracts[record["seller"]].get("learning"):
                 record["arm"] = engine.quote(record["seller"], record["id"])["arm"]
         middle = len(records) // 2
-        records[middle:middle] = _orders(sales, records[middle - 1]["ts"], chance)
+        records[middle:middle] = _orders(sales, records[middle - 1]["ts"], chance) if has_orders else []
+        records = _with_impressions(records, contracts, waiting, chance)
         slices.append(Slice(Texts.of(each["seller"] for each in records), list(map(msgspec.json.encode, records))))
         sales = [each for each in engine.settle(slices[-1].lines).settlements if each.get("sold")]
     return slices
+
+
+def _with_impressions(
+    records: list[Record], contracts: Record, waiting: list[Record], chance: random.Random
+) -> list[Record]:
+    """They come at once, in time, or too late, also for auctions that did not sell. `waiting` is for later slices."""
+    for record in records:
+        if "bids" in record and contracts[record["seller"]].get("bill_on") and chance.random() < _SHOWN:
+            ts = record["ts"] + chance.choice([1, 2000, 500_000, 700_000])
+            waiting.append({"type": "impression", "seller": record["seller"], "id": record["id"], "ts": ts})
+    due = [each for each in waiting if each["ts"] < records[-1]["ts"]]
+    waiting[:] = [each for each in waiting if each["ts"] >= records[-1]["ts"]]
+    return sorted(records + due, key=lambda each: each["ts"])
 
 
 def _orders(sales: list[Record], ts: int, chance: random.Random) -> list[Record]:

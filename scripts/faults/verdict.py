@@ -1,4 +1,4 @@
-"""Judges a run: each seller's settlements must equal simulate's, byte for byte, and pass the whole audit."""
+"""Judges a run by what is on its topics."""
 
 import asyncio
 from collections import Counter, defaultdict
@@ -23,17 +23,31 @@ class _Keyed(msgspec.Struct):
     type: str
 
 
-def judge(deployment: Deployment, rules: Rules, simulated: Path, slices: list[Slice], placed_again: int) -> str:
-    counts = asyncio.run(_compare(deployment, simulated, slices, placed_again))
+def audit(deployment: Deployment, rules: Rules) -> None:
     Audit(SettlementSource(deployment=deployment), rules, _refuse).run()
-    return f"{counts}; audited, and identical to simulate"
 
 
 def _refuse(unchecked: str) -> None:
     raise RevshareError(f"the audit is not whole: {unchecked}")
 
 
-async def _compare(deployment: Deployment, simulated: Path, slices: list[Slice], placed_again: int) -> str:
+async def judge_idle(deployment: Deployment, slices: list[Slice]) -> str:
+    """The wall clock decides these closes, so `simulate` cannot say what is paid. The audit can."""
+    sent = Counter(msgspec.json.decode(line)["id"] for part in slices for line in part.lines if b'"bids"' in line)
+    settled, orders = Counter[str](), Counter[str]()
+    async for records in read_to_end(deployment, Topic.SETTLEMENTS):
+        settled.update(each["id"] for record in records if "sold" in (each := msgspec.json.decode(record.value)))
+    if wrong := (sent - settled) + (settled - sent):
+        raise RevshareError(f"{len(wrong):,} auctions are not settled once, such as {next(iter(wrong))}")
+    async for records in read_to_end(deployment, Topic.AUCTIONS):
+        orders.update(msgspec.json.decode(each.value)["type"] for each in records if b'"sellers"' in each.value)
+    if not (orders["close"] and orders["shrink"]):
+        raise RevshareError(f"the workers should have closed and shrunk idle sellers, but wrote {dict(orders)}")
+    return f"{sent.total():,} auctions settled once, among the workers' own orders ({_counted(orders)})"
+
+
+async def judge_market(deployment: Deployment, simulated: Path, slices: list[Slice], placed_again: int) -> str:
+    """Each seller's settlements must equal simulate's, byte for byte."""
     expected, kinds, decode = defaultdict(list), Counter[str](), msgspec.json.Decoder(_Keyed).decode
     with (simulated / "settlements.jsonl").open("rb") as lines:
         for line in lines:
@@ -54,13 +68,16 @@ async def _compare(deployment: Deployment, simulated: Path, slices: list[Slice],
     reasons = Counter[str]()
     async for records in read_to_end(deployment, Topic.REJECTED):
         reasons.update(msgspec.json.decode(record.value)["reason"] for record in records)
-    if not reasons.total() == reasons["duplicate"] + reasons["too_old"] == repeats:
-        raise RevshareError(f"{repeats:,} records were sent twice, but the rejections are {dict(reasons)}")
+    unpaid = len((simulated / "rejected.jsonl").read_bytes().splitlines())  # impressions with no win, or too late
+    if reasons.total() != repeats + unpaid or reasons.keys() - {"duplicate", "too_old", "expired", "no_auction"}:
+        raise RevshareError(
+            f"{repeats:,} were sent twice and simulate rejects {unpaid:,}, but the rejections are {dict(reasons)}"
+        )
 
     await _require_same_total(deployment, simulated)
     return (
-        f"{kinds.pop('auction'):,} auctions settled once ({_counted(kinds)}), and {repeats:,} repeats rejected "
-        f"({_counted(reasons)})"
+        f"{kinds.pop('auction'):,} auctions settled once ({_counted(kinds)}), identical to simulate; "
+        f"{repeats:,} repeats and {unpaid:,} impressions rejected ({_counted(reasons)})"
     )
 
 

@@ -1,6 +1,7 @@
 import asyncio
 import base64
 import json
+from datetime import UTC, datetime
 
 import pytest
 from aiokafka import TopicPartition
@@ -10,10 +11,12 @@ from prometheus_client import generate_latest
 from scripts.faults.backlog import RULES, backlog
 from scripts.faults.exchange_records import encoder, source_table
 from stream_app.cluster.source_progress import FORMAT, SourcePartition, stored_progress
+from stream_app.cluster.sources import SourceTopic
 from stream_app.cluster.topics import Topic
-from stream_app.kafka.clients import open_admin
+from stream_app.kafka.clients import open_admin, open_producer
 from stream_app.kafka.topics import grow_topic
 from stream_app.support.errors import RevshareError, UnusableState
+from stream_app.worker.intake.starting import starting_progress
 from tests.sources.reading import MONDAY
 from tests.sources.topics import configure, make_topic, produce, read_through
 from tests.worker.harness import until
@@ -28,10 +31,12 @@ def sales(settlements):
 
 
 async def test_a_backlog_of_auctions_and_impressions_settles_as_it_would_in_time_order(exchange):
-    folder, (auctions, impressions) = exchange.folder, backlog(3000, days=1.1, seed=1)
+    folder, (auctions, impressions) = exchange.folder, backlog(3000, days=0.3, seed=1)
+    for each in auctions + impressions:
+        each["ts"] += 20 * 3_600_000  # so that they span a period's end
     first, second = await make_topic(exchange, "own-auctions", 5), await make_topic(exchange, "own-shown", 2)
     tables = source_table("won", first, "avro", folder) + source_table("shown", second, "json", None, "impression")
-    configure(exchange, RULES + tables)
+    configure(exchange, RULES.replace("10000", "1000") + tables)
     # Partition 0 has half of the auctions, so the others would run far ahead of it.
     await produce(exchange, first, map(encoder("avro", folder), auctions), lambda row: row % 2 and row % 5)
     await produce(
@@ -87,6 +92,20 @@ async def test_each_record_is_read_once_or_reported_through_restarts_and_new_par
         (status,) = (await read_through(exchange, worker)).values()
     assert (status.read, status.written, status.skipped, status.rejected) == (7, 3, 1, 3)
     assert sorted(each["id"] for each in await exchange.read(Topic.SETTLEMENTS)) == ["a", "c", "d"]
+
+
+async def test_a_source_starts_at_a_time_and_knows_its_topic_by_its_id(exchange):
+    topic = await make_topic(exchange, "own", 1)
+    await exchange.set_topic("own", {"retention.ms": "-1"})
+    configure(exchange, table(topic, f"start = {datetime.fromtimestamp(MONDAY / 1000 + 2, UTC).isoformat()}"))
+    async with open_producer(exchange.deployment) as producer:
+        for second in range(4):
+            await producer.send_and_wait(topic, auction(second), timestamp_ms=MONDAY + 1000 * second)
+    partition, topics = SourcePartition("own", topic, 0), {topic: SourceTopic(7, 1)}
+    (first,) = await starting_progress(exchange.deployment, [partition], topics, {}, False)
+    assert first.offset == 2
+    with pytest.raises(UnusableState, match="deleted and made again"):
+        await starting_progress(exchange.deployment, [partition], {topic: SourceTopic(8, 1)}, {partition: first}, False)
 
 
 async def test_a_missing_topic_stops_the_start_and_is_not_created(exchange):
