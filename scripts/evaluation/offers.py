@@ -26,7 +26,7 @@ RIVALS = {
     "resells our own buyer": Rival(level=0.5, resold=0.4),
 }
 _CONTRACT = {"policy": "adaptive", "bill_on": "impression", "impression_within": "30m", "offers": "learned"}
-_LOTS_AHEAD, _LOTS_A_DAY = 2, 100  # so each offer's model is up to half an hour old
+_LOTS_AHEAD = 2
 _TAKES = np.linspace(0, 0.5, 101)
 
 app = typer.Typer(help=__doc__)
@@ -42,10 +42,13 @@ class Run(NamedTuple):
     lift: dict[str, Any] | None
 
 
-def run_loop(market: WrapperMarket, period: str = "day", history_cap: int = 2000, holdout: float = 0.05) -> Run:
+def run_loop(
+    market: WrapperMarket, period: str = "day", history_cap: int = 2000, holdout: float = 0.05, lots_a_day: int = 100
+) -> Run:
+    """Each offer's model is up to two lots old."""
     engine = Engine({"period": period, "history_cap": history_cap, "contract": _CONTRACT | {"holdout": holdout}})
     waiting, settled, ids = deque[list[dict[str, Any]]](), [], []
-    for lot in market.lots(max(1, round(market.auctions / market.days / _LOTS_A_DAY))):
+    for lot in market.lots(max(1, round(market.auctions / market.days / lots_a_day))):
         requests = market.requests(lot)
         ids += [id for _, id, _, _ in requests]
         offers = [engine.offer(seller, id, price, segment=segment) for seller, id, price, segment in requests]
@@ -107,7 +110,7 @@ def fees(
 def coverage(
     seed: int = 60_000,
     runs: Count = 100,
-    wins: Count = 10_000,
+    wins: Count = 5_000,
     holdout: float = 0.2,
     only: Only = "plain|segments|proportional",
 ) -> None:
@@ -115,9 +118,9 @@ def coverage(
     print("| rival | mean true lift | held | mean width |\n|---|---|---|---|")
     for index, (name, rival) in enumerate(RIVALS.items()):
         if re.search(only, name):
-            found, market = [], WrapperMarket(rival, wins, days=2)
+            found, market = [], WrapperMarket(rival, wins, days=1)
             for drawn in (replace(market, seed=seed + 10_000 * index + each) for each in range(runs)):
-                run = run_loop(drawn, holdout=holdout)
+                run = run_loop(drawn, holdout=holdout, lots_a_day=24)
                 assert run.lift
                 truth = run.fees[~run.is_held_out].mean() / fixed_fees(rival, drawn.wins())[~run.is_held_out].mean() - 1
                 lift = run.lift["profit"]
