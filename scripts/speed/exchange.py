@@ -67,8 +67,10 @@ async def latency(bench: Bench) -> Figures:
 async def json_source(bench: Bench) -> Figures:
     """Both read nested JSON from an unkeyed topic, and write it to a topic by seller before they settle."""
     async with _rig(bench, traffic.in_format("plain", bench.auctions // 2, bench.scratch), "json") as rig:
-        contenders = {"revshare": _on_source(rig, "json"), "streams": partial(run_peer, rig, "streams")}
-        return {"json_source": compared(await in_turns(bench, contenders), "streams")}
+        runs = await in_turns(
+            bench, {"revshare": _on_source(rig, "json"), "streams": partial(run_peer, rig, "streams")}
+        )
+    return {"json_source": compared(runs, "streams")}
 
 
 async def formats(bench: Bench) -> Figures:
