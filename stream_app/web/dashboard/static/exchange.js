@@ -47,8 +47,9 @@ export function showExchange(overview, at) {
   const trend = trends.find(({ latest }) => latest.currency === wanted);
 
   const total = trend?.latest.total;
-  // A seller on `fixed` is never trained, so its shadows would only pull every estimate towards 0.
-  const shadows = total && totals.hasShadows(total) && inForce(overview)[0].policy !== "fixed";
+  // A seller on `fixed` is never trained, so its shadows only pull every estimate towards 0.
+  const isFixed = inForce(overview)[0].policy === "fixed";
+  const shadows = total && !isFixed && totals.hasShadows(total) && totals.hasShadows(trend.latest);
   const leftOut = Object.entries(overview.bids_left_out).map(([why, bids]) => [LEFT_OUT[why] ?? why, count(bids)]);
   totals.reveal(byId("exchange"), {
     trend,
