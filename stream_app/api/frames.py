@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from stream_app.engine.field_paths import FieldPaths
 from stream_app.engine.rejections import Rejection
 from stream_app.logs.log import LogOptions, open_log
-from stream_app.logs.source import InMemory
+from stream_app.logs.log_file import InMemory
 from stream_app.support.errors import RevshareError
 from stream_app.wire.output.rejections import FilePosition
 

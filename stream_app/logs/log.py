@@ -17,6 +17,7 @@ from stream_app.logs.cells.notation import surveyed
 from stream_app.logs.cells.rows import read_rows
 from stream_app.logs.chunk import FILE_SHIFT, Chunk, Originals
 from stream_app.logs.collector import Collector
+from stream_app.logs.log_file import InMemory, LogFile, Sample, check_readable, open_file
 from stream_app.logs.options import LogOptions
 from stream_app.logs.readers.formats import Content, read_content
 from stream_app.logs.readers.json_records import JsonRecords, first_records, records_in_cells
@@ -24,7 +25,6 @@ from stream_app.logs.readers.json_rows import SAMPLED_RECORDS, context_for, read
 from stream_app.logs.readers.source_records import source_records
 from stream_app.logs.scratch import Scratch
 from stream_app.logs.sorting import Sorter
-from stream_app.logs.source import InMemory, LogFile, Sample, check_readable, open_file
 from stream_app.logs.tables import BATCH_ROWS, Table
 from stream_app.support.compiled import Ints
 from stream_app.support.errors import RevshareError

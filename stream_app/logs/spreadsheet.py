@@ -17,9 +17,9 @@ from pathlib import Path
 import fastexcel
 
 from stream_app.logs.headers import listed
+from stream_app.logs.log_file import LogFile, Sample, open_file
 from stream_app.logs.options import LogOptions
 from stream_app.logs.readers.text import is_utf8, text_pieces
-from stream_app.logs.source import LogFile, Sample, open_file
 from stream_app.support.errors import RevshareError
 
 _HEADER_SEARCH_ROWS = 50

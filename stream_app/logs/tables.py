@@ -6,8 +6,8 @@ from typing import NamedTuple
 import polars as pl
 
 from stream_app.logs.headers import EXTRA, HOLDERS, Columns, HeaderError, candidates, listed, locate, matching
+from stream_app.logs.log_file import LogFile
 from stream_app.logs.options import LogOptions
-from stream_app.logs.source import LogFile
 from stream_app.wire.input.records.names import plain
 
 HEADER_SEARCH_ROWS = 50

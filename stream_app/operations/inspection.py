@@ -16,7 +16,7 @@ from stream_app.kafka.clients import Cluster
 from stream_app.kafka.reading import partitions_of
 from stream_app.logs.headers import EXTRA, candidates
 from stream_app.logs.log import LogOptions, open_log
-from stream_app.logs.source import Sample
+from stream_app.logs.log_file import Sample
 from stream_app.logs.tables import chosen_among
 from stream_app.operations.source_guessing import CLUES, is_number, looks_like_money
 from stream_app.support.errors import RevshareError

@@ -15,10 +15,10 @@ from pydantic import ValidationError
 from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.sources import framed_value, latest_records, open_readers, open_registry
 from stream_app.engine.rejections import Reason, Rejection, quoted
+from stream_app.logs.log_file import Sample, open_file
 from stream_app.logs.options import LogOptions
 from stream_app.logs.readers.formats import AVRO_MAGIC
 from stream_app.logs.readers.source_records import container_blocks
-from stream_app.logs.source import Sample, open_file
 from stream_app.operations.source_guessing import Document, Guess, GuessedTable, guess_tables
 from stream_app.support.clock import now_ms
 from stream_app.support.errors import RevshareError

@@ -3,7 +3,7 @@ import random
 import polars as pl
 import pytest
 
-from stream_app.logs import sorting, source
+from stream_app.logs import log_file, sorting
 from stream_app.logs.log import LogOptions, open_log
 from stream_app.logs.scratch import Scratch
 from tests.logs.reading import as_csv, read
@@ -16,7 +16,7 @@ def little_memory(monkeypatch):
     monkeypatch.setattr(sorting, "RUN_ROWS", 500)
     monkeypatch.setattr(sorting, "PAGES_PER_RUN", 10)
     monkeypatch.setattr(sorting, "BATCH_PAGES", 4)
-    monkeypatch.setattr(source, "PIECE_BYTES", 30_000)
+    monkeypatch.setattr(log_file, "PIECE_BYTES", 30_000)
 
 
 @pytest.mark.parametrize("spread", [1, 20, 10**6])

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from stream_app.logs import source
+from stream_app.logs import log_file
 from stream_app.support.errors import RevshareError
 from tests.logs.reading import EXPECTED, HEADER, RECORDS, ROWS, as_csv, read
 from tests.logs.test_ipinyou import impression
@@ -81,7 +81,7 @@ def test_where_a_long_file_is_cut_into_pieces_makes_no_difference(tmp_path, monk
     text = TEXTS.get(form, TABLES["notes of several lines"])
     content = SAVED[saved](text + ("\n" * 70_000 + text) * 2)
     whole = read(tmp_path, content)
-    monkeypatch.setattr(source, "PIECE_BYTES", len(content) // 3 + 37)
+    monkeypatch.setattr(log_file, "PIECE_BYTES", len(content) // 3 + 37)
     cut = read(tmp_path, content)
     assert (cut.auctions, cut.sources, cut.faults) == (whole.auctions, whole.sources, whole.faults)
 

@@ -9,8 +9,8 @@ import polars as pl
 
 from stream_app.engine.rejections import quoted
 from stream_app.logs.headers import listed
+from stream_app.logs.log_file import LogFile
 from stream_app.logs.scratch import Scratch
-from stream_app.logs.source import LogFile
 from stream_app.logs.tables import AMOUNT_FIELDS, Table
 from stream_app.wire.input.amounts import readings_of
 from stream_app.wire.input.records.bid_lists import is_flag

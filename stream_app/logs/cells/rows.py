@@ -18,7 +18,7 @@ from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.logs.cells.grouping import ROW_COLUMNS, as_fault, as_member, fault, joined, missing
 from stream_app.logs.cells.notation import BID_COLUMNS, SERIALS, Notation, says_impression
 from stream_app.logs.headers import EXTRA, FILLED_IN, OF_AN_AUCTION
-from stream_app.logs.source import LogFile
+from stream_app.logs.log_file import LogFile
 from stream_app.logs.tables import AMOUNT_FIELDS
 from stream_app.market.money import MAX_AMOUNT
 from stream_app.wire.input.amounts import CENTS_NOTE, WITHOUT_CENTS

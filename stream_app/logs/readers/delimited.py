@@ -9,8 +9,8 @@ from itertools import chain, islice
 import polars as pl
 
 from stream_app.logs.headers import Columns, header_row
+from stream_app.logs.log_file import LogFile
 from stream_app.logs.readers.text import is_utf8, numbered_lines
-from stream_app.logs.source import LogFile
 from stream_app.logs.tables import HEADER_SEARCH_ROWS, ROW_SCHEMA, Table, headers_by_field, locate_columns
 
 _SEPARATORS = ",\t;|"

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
 
+from stream_app.logs.log_file import LogFile
 from stream_app.logs.readers.delimited import read_delimited
 from stream_app.logs.readers.ipinyou import Layout, ipinyou_layout, read_ipinyou
 from stream_app.logs.readers.json_records import JsonRecords, array_records, line_records, runs_together
 from stream_app.logs.readers.parquet import read_parquet
 from stream_app.logs.readers.text import text_pieces
 from stream_app.logs.readers.workbook import read_workbook
-from stream_app.logs.source import LogFile
 from stream_app.logs.tables import Table
 from stream_app.wire.input.records.envelopes import FRAME, LOG_LINE
 

@@ -8,9 +8,9 @@ import polars as pl
 
 from stream_app.logs.cells.rows import amounts_in
 from stream_app.logs.headers import Columns
+from stream_app.logs.log_file import LogFile
 from stream_app.logs.readers.delimited import delimited_frames, line_frame, split_row
 from stream_app.logs.readers.text import numbered_lines
-from stream_app.logs.source import LogFile
 from stream_app.logs.tables import HEADER_SEARCH_ROWS, Table, headers_by_field, locate_columns
 
 _HEADERS = [

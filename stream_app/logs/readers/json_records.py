@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from stream_app.logs.log_file import LogFile
 from stream_app.logs.readers.text import KEPT_LINE_BYTES, numbered_lines
-from stream_app.logs.source import LogFile
 from stream_app.logs.tables import Table, as_original
 from stream_app.support.compiled import Ints
 

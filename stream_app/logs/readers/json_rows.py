@@ -14,8 +14,8 @@ from stream_app.engine.rejections import Rejection
 from stream_app.logs.cells.notation import SERIALS
 from stream_app.logs.cells.rows import EXTRA_SCHEMA, extras
 from stream_app.logs.headers import NO_COST, OF_A_BID, OF_AN_AUCTION, listed
+from stream_app.logs.log_file import LogFile
 from stream_app.logs.readers.json_records import JsonRecords
-from stream_app.logs.source import LogFile
 from stream_app.logs.tables import AMOUNT_FIELDS, NO_TIMES, ROW_SCHEMA, Table
 from stream_app.market.money import as_micros
 from stream_app.support.compiled import Ints

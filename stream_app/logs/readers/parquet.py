@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from stream_app.logs.source import LogFile
+from stream_app.logs.log_file import LogFile
 from stream_app.logs.tables import (
     AMOUNT_FIELDS,
     BATCH_ROWS,

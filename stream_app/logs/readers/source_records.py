@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from stream_app.logs.log_file import LogFile
 from stream_app.logs.readers.formats import AVRO_MAGIC, read_content
 from stream_app.logs.readers.json_records import JsonRecords
-from stream_app.logs.source import LogFile
 from stream_app.logs.tables import BATCH_ROWS, Table
 from stream_app.support.errors import RevshareError
 from stream_app.wire.input.limits import MAX_RECORD_BYTES

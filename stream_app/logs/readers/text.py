@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Iterable, Iterator
 
-from stream_app.logs.source import LogFile
+from stream_app.logs.log_file import LogFile
 from stream_app.wire.input.limits import MAX_RECORD_BYTES
 
 KEPT_LINE_BYTES = 4 * MAX_RECORD_BYTES  # a line this long is rejected, whatever the rest of it holds

@@ -7,7 +7,7 @@ import fastexcel
 import polars as pl
 
 from stream_app.logs.headers import Columns, header_row
-from stream_app.logs.source import LogFile
+from stream_app.logs.log_file import LogFile
 from stream_app.logs.tables import (
     AMOUNT_FIELDS,
     BATCH_ROWS,
