@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Collection
 from typing import Any
 
 from aiokafka import TopicPartition
-from aiokafka.errors import KafkaError
+from aiokafka.errors import GroupCoordinatorNotAvailableError, KafkaError
 
 from stream_app.kafka.clients import CONNECT_SECONDS, Cluster, Unreachable, open_admin, open_consumer
 from stream_app.kafka.topics import describe
@@ -95,6 +95,8 @@ async def group_offsets(cluster: Cluster, partitions: list[TopicPartition]) -> O
     """How far the group has read each partition; 0 if not at all."""
     async with open_admin(cluster) as admin, asyncio.timeout(CONNECT_SECONDS):
         offsets = await admin.list_consumer_group_offsets(cluster.topic_prefix, partitions=partitions)
+    if not offsets.keys() >= set(partitions):  # aiokafka drops an error that is about the whole group
+        raise GroupCoordinatorNotAvailableError(f"the offsets of the group {cluster.topic_prefix} are not loaded yet")
     return {partition: max(0, offsets[partition].offset) for partition in partitions}
 
 
