@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -25,6 +26,7 @@ from stream_app.wire.input.decode import read_record
 _TERMS = tuple(Contract.model_fields)
 _FRACTIONS, _AMOUNTS = ("alpha", "holdout", "min_take", "max_take"), ("minimum_payout", "default_cost")
 _WORDS = ("policy", "unit", "pricing", "learning", "bill_on", "offers")
+_FAILED_FORMULA = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
 _NOTES = ("note", "notes", "comment", "comments")  # the only columns that may be ignored
 # Stands in for a file that is not given. No term contradicts it, so only a seller's own terms can contradict.
 _ANY_FILE = Contract(policy="adaptive", bill_on="impression", max_take=Decimal("0.9999"))
@@ -110,6 +112,8 @@ def _change_in(sheet: Sheet, row: Row, start: str | None, zone: str, fields: dic
 
 
 def _term(sheet: Sheet, row: Row, key: str) -> object:
+    if _FAILED_FORMULA.fullmatch(row[key]):
+        raise sheet.error(f"{key} is {row[key]}, which a formula leaves when it fails", row.line)
     if key in _FRACTIONS or key in _AMOUNTS:
         return f"{(sheet.fraction if key in _FRACTIONS else sheet.number)(row, key):f}"
     if key in ("segment_fields", "segment_costs"):

@@ -60,6 +60,8 @@ def test_every_fault_is_named_by_its_line_and_no_order_is_made(imported):
     [
         ("seller,from,alhpa\na,2026-02-01,0.1", "did you mean alpha?"),
         ("seller,alpha\na,0.1", "a column named from"),
+        ("seller,from,payee\na,2026-02-01,#N/A", "a formula leaves"),
+        ("seller,from,offers\na,2026-02-01,learned", 'needs policy = "adaptive"'),
         (HEADER + "731,2026-02-01,0.1", "may stand for '00731'"),
         (HEADER + "News.example,2026-02-01,0.1", "may stand for 'news.example'"),
         (HEADER + "4.1E+15,2026-02-01,0.1", "as a number"),
