@@ -6,7 +6,7 @@ from stream_app.cli.settlement_options import note
 from stream_app.support.errors import RevshareError
 
 if TYPE_CHECKING:
-    from stream_app.operations.delivery import Delivery
+    from stream_app.operations.orders.delivery import Delivery
 
 _UNANSWERED = "no worker was seen to take what was sent; it waits, and any fault goes to the rejected topic"
 

@@ -4,7 +4,7 @@ from itertools import count, islice
 from pathlib import Path
 
 from stream_app.cluster.topics import Topic
-from stream_app.operations import delivery
+from stream_app.operations.orders import delivery
 from stream_app.support.clock import now_ms
 from tests.markets import DAY, HOUR, MONDAY, as_lines, auction, contract, order, reversal
 from tests.operations.topics import append, delete_records

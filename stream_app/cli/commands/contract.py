@@ -61,8 +61,8 @@ def contract(
 ) -> None:
     """Change a seller's terms from a date, with no restart. With no change, list its contract orders."""
     from stream_app.cli.config import load_config
-    from stream_app.operations.delivery import deliver
-    from stream_app.operations.orders import checked_order, new_id
+    from stream_app.operations.orders.delivery import deliver
+    from stream_app.operations.orders.records import checked_order, new_id
 
     settings = load_config(config, broker=broker, topic_prefix=topic_prefix)
     terms = {"alpha": alpha, "policy": policy, "currency": currency, "unit": unit, "minimum_payout": minimum_payout}
@@ -97,8 +97,8 @@ def _import(
     settings: "Config", has_file: bool, path: Path, starts: str | None, encoding: str | None, dry_run: bool
 ) -> None:
     from stream_app.books.settlements.accounts import NoAccounts, stored_accounts
-    from stream_app.operations.contracting import import_contracts, read_contracts
-    from stream_app.operations.delivery import deliver
+    from stream_app.operations.orders.contracting import import_contracts, read_contracts
+    from stream_app.operations.orders.delivery import deliver
 
     (rules, deployment), warnings, accounts = settings, list[str](), {}
     sheet = read_contracts(path, starts is not None, encoding, warnings)

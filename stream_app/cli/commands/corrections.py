@@ -17,8 +17,8 @@ from stream_app.support.errors import RevshareError, UsageError
 
 if TYPE_CHECKING:
     from stream_app.cluster.deployment import Deployment
-    from stream_app.operations.corrections import Corrections, Omission
-    from stream_app.operations.redriving import Tally
+    from stream_app.operations.orders.corrections import Corrections, Omission
+    from stream_app.operations.orders.redriving import Tally
 
 Reason = Annotated[str, Option(metavar="TEXT", help="For rows that state none. The seller sees it.")]
 OrderTime = Annotated[
@@ -54,8 +54,8 @@ def reverse(
     config: ConfigFile = None,
 ) -> None:
     """Take back the sales of listed auctions. With no broker, print the orders. Exits 1 if any id is not found."""
-    from stream_app.operations.orders import past_time
-    from stream_app.operations.reversing import OMISSIONS, find_reversals, read_id_list
+    from stream_app.operations.orders.records import past_time
+    from stream_app.operations.orders.reversing import OMISSIONS, find_reversals, read_id_list
 
     time, warnings = None if ts is None else past_time(ts, "--ts"), list[str]()
     sheet = read_id_list(ids, seller, encoding, warnings)
@@ -79,8 +79,8 @@ def credit(
     config: ConfigFile = None,
 ) -> None:
     """Take back a percent of sellers' payouts of a day. With no broker, print the orders. A list is booked once."""
-    from stream_app.operations.crediting import OMISSIONS, find_credits, read_credits
-    from stream_app.operations.orders import past_time
+    from stream_app.operations.orders.crediting import OMISSIONS, find_credits, read_credits
+    from stream_app.operations.orders.records import past_time
 
     time, warnings = None if ts is None else past_time(ts, "--ts"), list[str]()
     sheet, credits = read_credits(spreadsheet, encoding, warnings)
@@ -110,8 +110,8 @@ def redrive(
     from stream_app.books.settlements.source import SettlementSource, is_archive
     from stream_app.cli.config import load_config
     from stream_app.engine import rejections
-    from stream_app.operations.delivery import deliver
-    from stream_app.operations.redriving import Redrive
+    from stream_app.operations.orders.delivery import deliver
+    from stream_app.operations.orders.redriving import Redrive
 
     if unknown := set(reason or ()) - set(rejections.Reason):
         raise UsageError(f"--reason should be one of {', '.join(rejections.Reason)}, not {min(unknown)!r}")
@@ -137,8 +137,8 @@ def _warn(warnings: list[str]) -> None:
 
 def _book(noun: str, corrections: "Corrections", usual: "Collection[Omission]", to: "Deployment | None") -> None:
     """With nowhere to send the orders, it prints them."""
-    from stream_app.operations.corrections import Omission
-    from stream_app.operations.delivery import deliver
+    from stream_app.operations.orders.corrections import Omission
+    from stream_app.operations.orders.delivery import deliver
 
     orders, omitted = corrections.orders, corrections.omitted
     delivery = asyncio.run(deliver(to, orders)) if to and orders else None

@@ -35,7 +35,7 @@ def close(
 ) -> None:
     """Close the periods that have ended, and pay their refunds. A period that is still running stays open."""
     from stream_app.engine.periods import midnight
-    from stream_app.operations.closing import close_ended
+    from stream_app.operations.orders.closing import close_ended
 
     rules, deployment = _settings(config, broker, topic_prefix)
     if not 0 <= (limit := midnight(through, rules.time_zone) if through else now_ms()) <= now_ms():
@@ -59,7 +59,7 @@ def finalize(
     config: ConfigFile = None,
 ) -> None:
     """Make a period's payments final. Later reversals and credits then count in the open period."""
-    from stream_app.operations.closing import finalize_period
+    from stream_app.operations.orders.closing import finalize_period
 
     deployment = _settings(config, broker, topic_prefix).deployment
     delivery, entries = asyncio.run(finalize_period(deployment, period, set(sellers or ())))
@@ -84,8 +84,8 @@ def reset_clock(
     config: ConfigFile = None,
 ) -> None:
     """Bring a seller back from a period in the future, where a record from a wrong clock has put it."""
-    from stream_app.operations.closing import reset_sellers_clock
-    from stream_app.operations.orders import past_time
+    from stream_app.operations.orders.closing import reset_sellers_clock
+    from stream_app.operations.orders.records import past_time
 
     deployment = _settings(config, broker, topic_prefix).deployment
     ts = now_ms() if to is None else past_time(to, "--to")
@@ -121,7 +121,7 @@ def resume(
 
 def _switch(is_paused: bool, sellers: list[str], everyone: bool, settings: "Config") -> None:
     from stream_app.books.settlements.accounts import NoAccounts
-    from stream_app.operations.pausing import pause_state, send_pause
+    from stream_app.operations.orders.pausing import pause_state, send_pause
 
     if bool(sellers) == everyone:
         raise UsageError("name the sellers, or give --all, but not both")

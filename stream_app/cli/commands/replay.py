@@ -57,7 +57,7 @@ def replay(
 
 def _confirm_closing_others(settings: "Config", log: "Log", asks: bool) -> None:
     from stream_app.books.settlements.accounts import NoAccounts
-    from stream_app.operations.closing import sellers_closed_by
+    from stream_app.operations.orders.closing import sellers_closed_by
     from stream_app.operations.replay import Extent
 
     deque((extent := Extent()).noting(log.chunks()), 0)

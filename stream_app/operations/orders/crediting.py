@@ -14,8 +14,8 @@ from stream_app.books.settlements.source import SettlementSource
 from stream_app.engine.periods import midnight
 from stream_app.logs.headers import field_named
 from stream_app.logs.spreadsheet import Row, Sheet, column_name, read_sheet
-from stream_app.operations.corrections import Corrections, Omission
-from stream_app.operations.near_matches import ListedSellers
+from stream_app.operations.orders.corrections import Corrections, Omission
+from stream_app.operations.orders.near_matches import ListedSellers
 from stream_app.support.clock import now_ms
 
 OMISSIONS = (Omission.NOT_FOUND, Omission.ALREADY_CREDITED)  # those that are always counted

@@ -17,8 +17,8 @@ from stream_app.engine.rules import Contract, Rules
 from stream_app.engine.views import SellerAccount
 from stream_app.logs.headers import field_named
 from stream_app.logs.spreadsheet import Row, Sheet, column_name, read_sheet
-from stream_app.operations.near_matches import ListedSellers, as_text, looks_altered
-from stream_app.operations.orders import checked_order, new_id
+from stream_app.operations.orders.near_matches import ListedSellers, as_text, looks_altered
+from stream_app.operations.orders.records import checked_order, new_id
 from stream_app.support.clock import now_ms
 from stream_app.support.errors import RevshareError, UsageError
 from stream_app.wire.input.decode import read_record

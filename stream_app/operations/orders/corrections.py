@@ -7,7 +7,7 @@ from typing import Any
 
 from stream_app.books.ledger import PeriodBook, SellerBook
 from stream_app.logs.spreadsheet import Row
-from stream_app.operations.orders import order_record
+from stream_app.operations.orders.records import order_record
 from stream_app.support.clock import now_ms
 
 

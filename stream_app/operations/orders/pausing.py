@@ -7,8 +7,8 @@ from stream_app.books.settlements.accounts import stored_state
 from stream_app.cluster.deployment import Deployment
 from stream_app.engine.rules import Rules
 from stream_app.engine.views import BookView
-from stream_app.operations.delivery import Delivery, deliver, deliver_to_all
-from stream_app.operations.orders import checked_order, new_id
+from stream_app.operations.orders.delivery import Delivery, deliver, deliver_to_all
+from stream_app.operations.orders.records import checked_order, new_id
 from stream_app.support.clock import now_ms
 
 

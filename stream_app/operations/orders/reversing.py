@@ -22,8 +22,8 @@ from stream_app.logs.headers import field_named
 from stream_app.logs.spreadsheet import Row, Sheet, column_name, numbers_in, read_sheet
 from stream_app.market.denomination import Denomination, Quoted
 from stream_app.market.money import MICROS
-from stream_app.operations.corrections import Corrections, Omission
-from stream_app.operations.near_matches import (
+from stream_app.operations.orders.corrections import Corrections, Omission
+from stream_app.operations.orders.near_matches import (
     ListedSellers,
     NearMatches,
     as_text,

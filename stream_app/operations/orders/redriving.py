@@ -28,8 +28,8 @@ from stream_app.engine.inputs import Adjustment, ContractOrder, LateImpression, 
 from stream_app.engine.rejections import Reason, Rejection
 from stream_app.engine.rules import Rules
 from stream_app.kafka.reading import read_to_end
-from stream_app.operations.delivery import Delivery, RejectedRecord, read_rejected
-from stream_app.operations.orders import order_record
+from stream_app.operations.orders.delivery import Delivery, RejectedRecord, read_rejected
+from stream_app.operations.orders.records import order_record
 from stream_app.support.clock import now_ms
 from stream_app.support.packed import pack
 from stream_app.wire.input.auction import Auction, Event, Impression

@@ -1,0 +1,1 @@
+"""What the commands that send orders do: make the orders, deliver them, and tell what stands."""
