@@ -124,7 +124,8 @@ class AuctionColumns:
         return self.text(key).distinct
 
     def by_terms(self, value: Callable[[Terms], float]) -> Records:
-        return np.array([0 if each is None else value(each) for each in self.terms], np.int64).take(self.terms_index)
+        values = np.array([0 if each is None else value(each) for each in self.terms], np.int64)
+        return np.asarray(values[self.terms_index])
 
 
 def as_arrow(packed: Packed) -> pa.Array:
