@@ -283,10 +283,11 @@ class _Market:
         self._pace = pace
 
     def _dead_season(self) -> Iterator[Entry]:
-        """Every seller has a last auction, and then all are closed and shrunk at once."""
-        yield from [Record(self._now, self._new_auction(seller)) for seller in self._sellers]
+        """Every seller has a last auction, and then all are closed and shrunk at once, at times with a long tail."""
+        sellers = self._sellers + [f"{number}.{'tail' * 50}" for number in range(self._rng.choice([0, 0, 100]))]
+        yield from [Record(self._now, self._new_auction(seller)) for seller in sellers]
         yield Record(self._now, {"type": "close", "expire": True})
-        yield Record(self._now, {"type": "shrink", "sellers": self._sellers})
+        yield Record(self._now, {"type": "shrink", "sellers": sellers})
 
     def _restart(self) -> Iterator[Entry]:
         """With a few settings changed."""
