@@ -28,6 +28,7 @@ from stream_app.engine.state.stores import (
     WRITTEN,
     Arrays,
 )
+from stream_app.market.money import ALPHA_ONE
 from stream_app.market.offers.takes import TAKE_ONE
 from stream_app.market.offers.training import Situation, Wins, fit_takes
 from stream_app.market.policies import FIXED
@@ -107,9 +108,12 @@ def _pass_boundary(book: Book, handles: Ints, ts: Ints) -> Records:
     boundary = now - (now - (book.runtimes["name_hash"][handles] % every if rules.training_delay else 0)) % every
     fades = np.exp((accounts["exposed_through"][handles] - now) / _EVIDENCE_MS)
     auctions, wins = advance_volume(accounts, handles, now, rules.history)
-    accounts["next_training"][handles], accounts["auctions_per_day"][handles] = boundary + every, auctions * DAY_MS
-
+    # The holdout takes nothing from the bank and repays none of it, so the steering must not count on its auctions.
     from_outcomes = book.terms_rows(handles, "learns_from_outcomes") != 0
+    steered = 1 - book.terms_rows(handles, "holdout") / ALPHA_ONE
+    accounts["auctions_per_day"][handles] = auctions * DAY_MS * np.where(from_outcomes, steered, 1)
+    accounts["next_training"][handles], wins = boundary + every, wins * steered
+
     written = np.where(
         from_outcomes, *(accounts[each][handles, WRITTEN] for each in ("outcome_cursor", "history_cursor"))
     )

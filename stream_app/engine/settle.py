@@ -37,7 +37,7 @@ from stream_app.engine.state.stores import (
     writable_store,
 )
 from stream_app.market.clearing import sale_price, sells
-from stream_app.market.money import ABSENT
+from stream_app.market.money import ABSENT, ALPHA_ONE
 from stream_app.market.outcomes.floors import ARMS, HOLDOUT, UNVARIED, draw_arm
 from stream_app.market.outcomes.measured import count_auction
 from stream_app.market.outcomes.response import NO_SEGMENT
@@ -262,10 +262,15 @@ def _draw_samples(
     account.volume += 1
     if account.policy == FIXED:
         return 0
-    training = TRAINS_FLOORS * wins_lot(id_hash, account.volume, settings.history_cap)
+    # A large holdout would fill the histories with one floor and one take. It gets half of each.
+    crowding = 1.0
+    if terms.is_measured and 2 * terms.holdout > ALPHA_ONE:
+        is_held_out = settlement.side == 1 or settlement.paused
+        crowding = 2 * (terms.holdout if is_held_out else ALPHA_ONE - terms.holdout) / ALPHA_ONE
+    training = TRAINS_FLOORS * wins_lot(id_hash, crowding * account.volume, settings.history_cap)
     if terms.learns_offers and settlement.offer != ABSENT:
         account.win_volume += 1
-        training += TRAINS_OFFERS * wins_lot(id_hash, account.win_volume, settings.history_cap)
+        training += TRAINS_OFFERS * wins_lot(id_hash, crowding * account.win_volume, settings.history_cap)
     if training or terms.impression_within:
         return training
     ring = OUTCOME_HISTORY if terms.learns_from_outcomes else HISTORY

@@ -3,7 +3,7 @@
 import pytest
 
 from stream_app import Engine
-from tests.markets import MONDAY, auction, market, order, run, settings
+from tests.markets import MONDAY, auction, exported_whole, market, order, run, settings
 
 PILOT = {"policy": "adaptive", "learning": "outcomes", "holdout": 0.5}
 
@@ -54,3 +54,11 @@ def test_an_arm_that_is_none_of_ours_counts_on_neither_side_with_a_warning():
     measured = result.view.totals("s").measured
     assert (measured.auctions, measured.holdout_auctions) == (1, 1)
     assert [(origin, each.code) for origin, _, each in outcome.cautions] == [(2, "unknown_arm")]
+
+
+def test_a_small_pilot_fills_half_of_the_history():
+    arms = ["holdout"] * 19 + ["lower"]
+    log = [auction(n, reserve=1 + (n % 20 == 19), arm=arms[n % 20], ts=MONDAY + n) for n in range(20_000)]
+    book = run(log, history_cap=200, contract=PILOT | {"holdout": 0.95}).book
+    floors = next(each for each in exported_whole(book) if each.part == "outcomes").words.reshape(-1, 5)[:, 2]
+    assert 0.35 < (floors == 2_000_000).mean() < 0.65
