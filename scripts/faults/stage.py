@@ -80,7 +80,6 @@ class Stage:
             action, _, point = fault.partition(" ")
             self.workers.arm(point, action)
             while self.workers.trigger.exists() and await self._source_lag():
-                await self.workers.all_ready()
                 await asyncio.sleep(0.1)
             try:
                 self.workers.trigger.unlink()

@@ -57,7 +57,8 @@ def simulate_log(log: Log, rules: Rules, out: Path, on_progress: Callable[[float
 
     def write_chunk(chunk: Chunk, outcome: StepResult) -> None:
         write_outcome(outcome)
-        summary.orders_taken += len({row for row, _ in chunk.batch.orders} - {row for row, _ in outcome.rejections})
+        refused = {row for row, why in outcome.rejections if not why.original}
+        summary.orders_taken += len({row for row, _ in chunk.batch.orders} - refused)
         write_rejected(rejected((rejection, *chunk.source(row)) for row, rejection in outcome.rejections))
 
     def create(name: str) -> BinaryIO:
@@ -74,5 +75,7 @@ def simulate_log(log: Log, rules: Rules, out: Path, on_progress: Callable[[float
                 writing = threads.submit(write_chunk, chunk, outcome)
                 on_progress(done := done + len(chunk.times))
             writing.result()
-        write_outcome(step(book, Batch.of(Auctions.joined([]), CLOSE_ALL)))
+        write_outcome(outcome := step(book, Batch.of(Auctions.joined([]), CLOSE_ALL)))
+        # Impressions that still waited for their auctions. The log's last record ended that.
+        write_rejected(rejected((why, *chunk.source(-1)) for _, why in outcome.rejections))
     return summary

@@ -2,7 +2,6 @@ import json
 import random
 
 from stream_app.backtest import simulation
-from stream_app.engine import retraining
 from stream_app.engine.rules import Rules
 from stream_app.logs import sorting
 from stream_app.logs.log import LogOptions, open_log
@@ -20,7 +19,6 @@ def simulate(folder, content, **config):
 
 def test_a_shuffled_log_in_many_chunks_on_two_threads_settles_as_one_batch_does(tmp_path, monkeypatch):
     monkeypatch.setattr(sorting, "RUN_ROWS", 1000)
-    monkeypatch.setattr(retraining, "_SAMPLES_WORTH_SHARING", 1)
     records = market(4, count=3000, applied=0.1, first_price=0.1)
     expected = run([*records, CLOSE], **settings())
     random.Random(4).shuffle(records)
@@ -37,6 +35,12 @@ def test_the_readers_and_the_engines_rejections_both_have_their_lines(tmp_path):
     assert places == [(2, "duplicate"), (3, "invalid_amount"), (4, "currency_mismatch")]
     assert (summary.settled, summary.rejected) == (1, 3)
     assert all(record["original"].encode() == content.splitlines()[record["source"]["line"] - 1] for record in rejected)
+
+
+def test_an_impression_that_still_waits_at_the_end_of_the_log_is_rejected(tmp_path):
+    content = b'{"type": "impression", "id": "a", "seller": "s", "ts": 1767571200000}'
+    _, _, _, (rejected,) = simulate(tmp_path, content, contract={"bill_on": "impression"})
+    assert (rejected["reason"], json.loads(rejected["original"])["id"]) == ("no_auction", "a")
 
 
 def test_an_empty_log_gives_three_empty_files(tmp_path):
