@@ -1,7 +1,7 @@
 """How far each partition of each source has been read, as the sources' changelog holds it."""
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 from aiokafka import TopicPartition
@@ -103,7 +103,9 @@ def statuses(
         lag = sum(max(0, end - offsets[each]) for each, end in ends.items() if each.topic == source.topic)
         busy = [each.watermark for each in own if not each.is_idle]
         watermark = min(busy) if busy else max((each.watermark for each in own), default=UNKNOWN)
-        counts = {key: sum(getattr(each, key) for each in own) for key in ("read", "written", "skipped", "rejected")}
+        counts: dict[str, Any] = {
+            key: sum(getattr(each, key) for each in own) for key in ("read", "written", "skipped", "rejected")
+        }
         found.append(SourceStatus(name, source.topic, source.format, source.records, lag, watermark or None, **counts))
     return found
 
