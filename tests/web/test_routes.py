@@ -167,8 +167,8 @@ async def test_the_dashboard_shows_the_whole_exchange_from_either_worker(pair):
     auctions = {seller: sum(each["type"] == "auction" for each in own) for seller, own in settlements.items()}
     for worker in pair.workers:
         overview = (await ask(worker, "/private/overview")).json
-        largest = [seller["account"]["all_time_auctions"] for seller in overview["largest"]]
+        largest = [seller["account"]["all_time_auctions"] for seller in overview["sellers"]["largest"]]
         assert largest == sorted(auctions.values(), reverse=True)[:8]
-        assert overview["sellers"] == len(settlements)
+        assert overview["sellers"]["count"] == len(settlements)
         assert {partition["worker"] for partition in overview["partitions"]} == {each.url for each in pair.workers}
         assert [trend["latest"]["currency"] for trend in overview["trends"]] == ["USD"]
