@@ -232,7 +232,7 @@ class _Market:
 
     def _adjustment(self) -> Iterator[Entry]:
         rng = self._rng
-        extra = rng.choice([{}, {"period": self._recent_label()}, {"unit": "cents"}, {"cur": "EUR"}])
+        extra: Json = rng.choice([{}, {"period": self._recent_label()}, {"unit": "cents"}, {"cur": "EUR"}])
         yield self._send(self._order("adjustment") | {"amount": round(rng.uniform(-9, 5), 2)} | extra)
 
     def _contract(self) -> Iterator[Entry]:
@@ -243,7 +243,7 @@ class _Market:
         return self._rng.choice([{}, {"sellers": self._rng.sample(self._sellers, (len(self._sellers) + 1) // 2)}])
 
     def _close(self) -> Iterator[Entry]:
-        extra = self._rng.choice([{}, {"through": self._now}, {"through": self._now + DAY_MS}, {"expire": True}])
+        extra: Json = self._rng.choice([{}, {"through": self._now}, {"through": self._now + DAY_MS}, {"expire": True}])
         yield Record(self._now, {"type": "close"} | self._some_sellers() | extra)
 
     def _idle_orders(self) -> Iterator[Entry]:
