@@ -81,7 +81,7 @@ def surveyed(file: LogFile, table: Table, scratch: Scratch) -> tuple[Notation, I
             serials += int(is_serial.sum()) - int((~is_serial).sum())
         if has_winners:
             winners.update(whole["buyer"].drop_nulls().unique().head(_FEW))
-        has_impressions &= not whole.select((says_impression(table.headers) & has_bids(table.headers)).any()).item()
+        has_impressions &= not whole.select((says_impression(table.headers) & _has_bids(table.headers)).any()).item()
         says_any |= whole.select(says_impression(table.headers).any()).item()
         if frame.height:
             kept.append(scratch.append_frame(frame))
@@ -107,7 +107,7 @@ def says_impression(headers: Mapping[str, str]) -> pl.Expr:
     return pl.any_horizontal(False, *types)
 
 
-def has_bids(headers: Mapping[str, str]) -> pl.Expr:
+def _has_bids(headers: Mapping[str, str]) -> pl.Expr:
     return pl.any_horizontal(False, *(pl.col(name).is_not_null() for name in BID_COLUMNS & {*headers}))
 
 

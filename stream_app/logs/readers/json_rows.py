@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from stream_app.engine.field_paths import TOP_TWO_FIELDS
+from stream_app.engine.field_paths import AUCTION_FIELDS, TOP_TWO_FIELDS
 from stream_app.engine.rejections import Rejection
 from stream_app.logs.cells.notation import SERIALS
 from stream_app.logs.cells.rows import EXTRA_SCHEMA, extras
@@ -21,17 +21,17 @@ from stream_app.market.money import as_micros
 from stream_app.support.compiled import Ints
 from stream_app.wire.input.fields import label_of
 from stream_app.wire.input.reader import Reader
-from stream_app.wire.input.records.bid_lists import is_flag
+from stream_app.wire.input.records.bid_lists import names_no_buyer
 from stream_app.wire.input.records.envelopes import Layers
 from stream_app.wire.input.records.flat import REQUIRED, fields_in
 from stream_app.wire.input.records.lookup import Fields, Found, at_path
-from stream_app.wire.input.records.names import LAST_RESORT, OWN, meaning, plain
+from stream_app.wire.input.records.names import OWN, meaning, plain
 from stream_app.wire.input.records.reading import ReadContext
 from stream_app.wire.input.records.signals import is_signal_key
 from stream_app.wire.input.records.terms import pricing_in
 
 SAMPLED_RECORDS = 200
-_SHARED = ("id", "slot", "seller", "cost", "reserve", "pricing", "currency", "segment", "arm")
+_SHARED = [field for field in AUCTION_FIELDS if field not in ("ts", "bids")]
 _STATED = ("offer", "cleared_buyer", "cleared_price")
 _CLEAR_TIME = re.compile(r"[0-9]{10,}(\.[0-9]*)?$|[0-9]{4}-")
 _OWN_PARTS = ("order", "openrtb", "prebid")
@@ -119,7 +119,7 @@ def table_fields(file: LogFile, records: list[Sampled]) -> list[str] | None:
         return None
     if "ts" not in found and file.options.needs_times:
         raise file.error(f"{NO_TIMES}; {listed(list({key: None for each in records for key in each.layers[0]}))}")
-    shared = [*_SHARED, *_STATED, *found & {"ts"}, *(f"{field}_currency" for field in AMOUNT_FIELDS)]
+    shared = [*_SHARED, *found & {"ts"}, *(f"{field}_currency" for field in AMOUNT_FIELDS)]
     if kinds.count("row") > kinds.count("flat"):
         return [*shared, "buyer", "price"]
     is_told = bool(file.options.decimal or file.options.date_order)
@@ -201,7 +201,7 @@ def _frame(
 def _cells(file: LogFile, layers: Layers, found: Fields, fields: Sequence[str]) -> list[object]:
     """The row's damage, its fields' cells, and what is passed on."""
     buyer, extra = found.get("buyer"), (OF_A_BID | OF_AN_AUCTION) - {"buyer", "seat"}
-    if "price" in fields and buyer and buyer.name.rank > OWN and ("seat" in found or _is_flag(buyer)):
+    if "price" in fields and buyer and buyer.name.rank > OWN and ("seat" in found or names_no_buyer(buyer)):
         extra |= {"buyer", "seat"}
     elif "seat" in found:
         found.setdefault("buyer", found["seat"])
@@ -220,10 +220,6 @@ def _cells(file: LogFile, layers: Layers, found: Fields, fields: Sequence[str]) 
         except Rejection as rejection:
             damage = damage or rejection.message
     return [damage, *map(cells.get, fields), *extras(pairs)]
-
-
-def _is_flag(buyer: Found) -> bool:
-    return buyer.name.rank == LAST_RESORT and is_flag(buyer.value)
 
 
 def _as_text(file: LogFile, found: Found, field: str) -> str | None:

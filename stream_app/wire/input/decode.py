@@ -17,7 +17,7 @@ from stream_app.wire.input.auction import Auction, Event
 from stream_app.wire.input.columns import to_columns
 from stream_app.wire.input.plain import decode_plain
 from stream_app.wire.input.reader import Reader
-from stream_app.wire.input.records.reading import ReadContext, Reading
+from stream_app.wire.input.records.reading import ReadContext
 from stream_app.wire.input.times import implausible, why_implausible
 
 _SLICE = 600  # so many records' objects stay in the processor's cache, which halves the time of a large batch
@@ -65,10 +65,13 @@ def _with_the_others(plain: Decoded, values: Packed, times: Ints, reader: Reader
         auctions: list[Event] = []
         for index in others[start : start + _SLICE]:
             reading = reader.read(values.at(index), int(times[index]))
-            if isinstance(reading, Reading):
-                plain.left_out.extend((index, why.value) for why, _ in reading.left_out)
-                plain.warnings.extend((index, *each) for each in reading.warnings())
-            for part in _parts_of(reading):
+            if isinstance(reading, Auction):
+                auctions.append(reading)
+                origins.append(index)
+                continue
+            plain.left_out.extend((index, why.value) for why, _ in reading.left_out)
+            plain.warnings.extend((index, *each) for each in reading.warnings())
+            for part in reading.parts:
                 if isinstance(part, Event):
                     auctions.append(part)
                     origins.append(index)
@@ -82,10 +85,6 @@ def _with_the_others(plain: Decoded, values: Packed, times: Ints, reader: Reader
     return replace(plain, auctions=Auctions.joined(slices)[order], origins=all_origins[order])
 
 
-def _parts_of(reading: Auction | Reading) -> Sequence[Event | Order | Rejection]:
-    return [reading] if isinstance(reading, Auction) else reading.parts
-
-
 def auctions_in(value: bytes, received: int, zone: tzinfo, fields: FieldPaths | None = None) -> list[Event]:
     """The auctions and impressions in a record, with all their bids. Each one's JSON reads back as itself."""
     return [part for part in read_record(value, received, zone, fields) if isinstance(part, Event)]
@@ -95,4 +94,4 @@ def read_record(
     value: bytes | None, received: int, zone: tzinfo = UTC, fields: FieldPaths | None = None
 ) -> Sequence[Event | Order | Rejection]:
     """What `decode` makes of one record, but for its check of the times."""
-    return _parts_of(Reader(ReadContext(zone, fields or {})).read(value, received))
+    return Reader(ReadContext(zone, fields or {})).read_as(None, value, received).parts

@@ -71,21 +71,11 @@ _MONEY_WORDS = re.compile(
 )
 
 
-def is_order(document: Document) -> bool:
-    """Of a record with no bids. A producer may use the same `type` for its own ends, with other keys beside it."""
-    return _kind_of(document) is not None and not _foreign_keys(document)
-
-
-def why_no_order(document: Document) -> Rejection | None:
-    """For a record that is no auction either: the key that kept it from being the order that its `type` names."""
-    if _kind_of(document) is None or not (foreign := _foreign_keys(document)):
-        return None
-    return Rejection(Reason.INVALID_FIELD, f"{shown(foreign[0])} is no key of a {quoted(document['type'])} order")
-
-
 def read_order(document: Document, received: int, zone: tzinfo) -> Order | None:
     """Of a record with no bids and one of the `ORDER_TYPES`. None if its other keys show that it is something else."""
-    return _KINDS[document["type"]].read(document, received, zone) if is_order(document) else None
+    read, keys = _KINDS[document["type"]]
+    # A producer may use the same `type` for its own ends, with other keys beside it.
+    return read(document, received, zone) if keys is None or document.keys() <= keys else None
 
 
 def _read_close(document: Document, received: int, zone: tzinfo) -> Close:
@@ -287,15 +277,6 @@ _KINDS = {
     "late_impression": _Kind(_read_late_impression, {*_COMMON_KEYS, "win"}),
 }
 ORDER_TYPES = frozenset(_KINDS)
-
-
-def _kind_of(document: Document) -> _Kind | None:
-    return _KINDS.get(name) if isinstance(name := document.get("type"), str) else None
-
-
-def _foreign_keys(document: Document) -> list[str]:
-    keys = _KINDS[document["type"]].keys
-    return [] if keys is None else [key for key in document if key not in keys]
 
 
 def _require_understood(document: Document, own_keys: Collection[str], advice: str = "") -> None:

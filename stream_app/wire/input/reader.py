@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from datetime import datetime
 from itertools import islice
 
@@ -10,7 +9,6 @@ import msgspec
 
 from stream_app.engine.inputs import UNCHECKED
 from stream_app.engine.rejections import Reason, Rejection, quoted
-from stream_app.support.memo import memoized
 from stream_app.wire.input.auction import Auction, Event
 from stream_app.wire.input.exchanges.openrtb import is_openrtb, read_openrtb
 from stream_app.wire.input.exchanges.openrtb_bids import REQUEST_KEYS
@@ -21,7 +19,7 @@ from stream_app.wire.input.orders import ORDER_TYPES, read_order
 from stream_app.wire.input.records.envelopes import WRAPPERS, Layers, opened, parse_json, parse_loosely
 from stream_app.wire.input.records.flat import read_flat, read_impression
 from stream_app.wire.input.records.lookup import at_path, folded, has_key, steps_of
-from stream_app.wire.input.records.names import LAST_RESORT, OWN, meaning, plain
+from stream_app.wire.input.records.names import LAST_RESORT, OWN, meaning, plain, ranks_of
 from stream_app.wire.input.records.other_keys import OtherKeys
 from stream_app.wire.input.records.reading import ReadContext, Reading
 from stream_app.wire.input.records.signals import Signal, require_sale
@@ -44,15 +42,15 @@ class Reader:
     def __init__(self, context: ReadContext) -> None:
         self.context = context
         self.other_keys = OtherKeys(context)
+        self._layout = [path for field, path in context.paths.items() if field in _LAYOUT and path]
         self._typed = _typed_decoders(tuple(context.paths.items()))
 
     def read(
         self, value: bytes | None, received: int, traces: bool = False, declared: str | None = None
     ) -> Auction | Reading:
         """An `Auction` where the record is one as it stands. A record that has no time of its own gets `received`."""
-        with suppress(*_NOT_PLAIN):
-            if not traces and value and (quick := self._read_quickly(value, received, declared)):
-                return quick[0] if len(quick) == 1 else Reading(self.context, received, [*quick])
+        if not traces and value and (quick := self._read_quickly(value, received, declared)):
+            return quick[0] if len(quick) == 1 else Reading(self.context, received, [*quick])
         reading = Reading(self.context, received, sources={} if traces else None, declared=declared)
         try:
             self._read_all(list(opened(*parse_loosely(value), self.kind_of)), reading)
@@ -63,19 +61,22 @@ class Reader:
         return reading
 
     def _read_quickly(self, value: bytes, received: int, declared: str | None) -> list[Auction] | None:
-        if len(value) > ALWAYS_WITHIN_LIMITS_BYTES:
-            check_size(value)
-        for kind, decoder in self._typed.items():
-            if declared in (None, kind) and (auctions := decoder.read(value, received, self.context.zone)):
-                return auctions
-        if not declared and self.other_keys.holds_for(document := _parse(value)):
+        try:
+            if len(value) > ALWAYS_WITHIN_LIMITS_BYTES:
+                check_size(value)
+            for kind, decoder in self._typed.items():
+                if declared in (None, kind) and (auctions := decoder.read(value, received, self.context.zone)):
+                    return auctions
+            if declared or not self.other_keys.holds_for(document := _parse(value)):
+                return None
             auction = msgspec.convert(document, Auction)
             auction.ts = epoch_ms(auction.ts, self.context.zone) if isinstance(auction.ts, datetime) else auction.ts
             return [auction] if auction.ts else None
-        return None
+        except _NOT_PLAIN:
+            return None
 
-    def read_as(self, kind: str, value: bytes | None, received: int) -> Reading:
-        """For a source whose format is "openrtb" or "prebid". A record of any other kind is rejected, an order too."""
+    def read_as(self, kind: str | None, value: bytes | None, received: int) -> Reading:
+        """With a source's format, "openrtb" or "prebid", a record of any other kind is rejected, an order too."""
         reading = self.read(value, received, declared=kind)
         return reading if isinstance(reading, Reading) else Reading(self.context, received, [reading])
 
@@ -98,31 +99,33 @@ class Reader:
             and (at_path(document, path) is not None or (not is_impression and has_key(document, path)))
         ):
             return "flat"
-        ranks, keys = _ranks_of(tuple(document)), folded(document)
+        ranks, keys = ranks_of(tuple(document)), folded(document)
         if ranks.get("bids") == OWN and "bids" not in document:
             return "flat"
         # A mapping beats detection: with one, only the whole shape of an exchange's record makes it that.
-        mapped = [path for field, path in self.context.paths.items() if field in _LAYOUT and path]
-        is_mapped = bool(mapped) and (not _is_whole_exchange(keys) or self._fits(document, mapped))
-        keys = {} if is_mapped else keys
-        has_bids = "bids" in ranks or "top_bid" in ranks or is_openrtb(keys) or is_prebid(keys)
-        if isinstance(kind := document.get("type"), str) and kind in ORDER_TYPES and not has_bids:
-            return "order"
+        if self._layout and (not _is_whole_exchange(keys) or self._fits(document)):
+            keys = {}
         if is_prebid(keys):
             return "prebid"
         if is_openrtb(keys) and ranks.get("bids", LAST_RESORT) == LAST_RESORT:
             return "openrtb"
+        has_bids = "bids" in ranks or "top_bid" in ranks
+        if isinstance(kind := document.get("type"), str) and kind in ORDER_TYPES and not has_bids:
+            return "order"
         if "bids" in ranks and any(isinstance(document[key], list | str) for key in document if _is_bids(key)):
             return "flat"
         if ranks.keys() >= {"top_bid", "second_bid"} or ("top_bid" in self.context.paths and not is_impression):
             return "flat"
         if is_impression:
             return "impression"
-        return "row" if "price" in ranks or at_path(document, self.context.paths.get("price") or "price") else None
+        price = self.context.paths.get("price")
+        return "row" if "price" in ranks or (price and at_path(document, price)) else None
 
-    def _fits(self, document: Document, paths: list[str]) -> bool:
+    def _fits(self, document: Document) -> bool:
         holders = [document, *(at_path(document[key], "0") for key in document if _is_bids(key))]
-        return any(at_path(holder, path.rpartition("[].")[2]) is not None for holder in holders for path in paths)
+        return any(
+            at_path(holder, path.rpartition("[].")[2]) is not None for holder in holders for path in self._layout
+        )
 
     def _read_all(self, records: list[Layers], reading: Reading) -> None:
         check_slot_count(len(records), "the list of records")
@@ -197,9 +200,3 @@ def _is_whole_exchange(keys: Document) -> bool:
 
 def _is_bids(key: str) -> bool:
     return (name := meaning(key)) is not None and name.field == "bids"
-
-
-@memoized
-def _ranks_of(keys: tuple[str, ...]) -> dict[str, int]:
-    """The best rank among each field's names."""
-    return {name.field: name.rank for name in sorted(filter(None, map(meaning, keys)), key=lambda name: -name.rank)}

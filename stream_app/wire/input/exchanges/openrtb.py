@@ -40,7 +40,7 @@ from stream_app.wire.input.records.terms import (
     Currencies,
     amount_in,
     clear,
-    cleared_in,
+    has_outcome,
     multiply,
     one_currency,
 )
@@ -71,10 +71,11 @@ class _Exchange:
     ts: int
     pricing: Pricing | None
     currencies: list[str | None]
+    terms: Fields  # our own, beside the request
 
 
 def is_openrtb(keys: Document) -> bool:
-    return "imp" in keys or any(key in keys for key in REQUEST_KEYS)
+    return "imp" in keys or not keys.keys().isdisjoint(REQUEST_KEYS)
 
 
 def read_openrtb(layers: Sequence[Document], reading: Reading) -> list[Auction | Rejection]:
@@ -87,8 +88,7 @@ def read_openrtb(layers: Sequence[Document], reading: Reading) -> list[Auction |
         for _ in bids.pop(stray):
             reading.leave_out(LeftOut.OTHER_REQUEST, f"a bid's impid is {quoted(stray)}, which is not in the request")
     reading.trace(_SOURCES.items())
-    beside = named({name: layers[0][name] for name in ("cleared", "offer") if name in layers[0]})
-    if len(listed) > 1 and (cleared_in(beside) or ("offer" in beside and beside["offer"].is_amount())):
+    if len(listed) > 1 and has_outcome(exchange.terms):
         raise Rejection(Reason.UNSUPPORTED, "cleared and offer fit no one imp; state them in each one's ext.revshare")
     if any(seated.group for own in bids.values() for seated in own):
         _drop_losing_groups(exchange, impressions, bids, reading)
@@ -130,6 +130,7 @@ def _read_exchange(layers: Sequence[Document], reading: Reading) -> _Exchange:
         ts=time_in(layers, _dated_parts(record, request), chosen, reading),
         pricing=None if kind is None else read_pricing(kind, "request.at"),
         currencies=[read_currency(code, "request.cur") for code in (allowed if type(allowed) is list else [allowed])],
+        terms=named({name: layers[0][name] for name in _OUR_TERMS if name in layers[0]}),
     )
 
 
@@ -194,17 +195,12 @@ def _read_auction(
     auction, currencies = Auction(id, exchange.seller, exchange.ts, [], pricing=exchange.pricing), Currencies()
     floor = amount_in(named(impression), "cost", currencies) or 0.0
     floor_currency = one_currency(currencies) or read_currency(impression.get("bidfloorcur") or None, "bidfloorcur")
+    if floor:  # a floor of 0 is the same in every currency
+        floor_currency = floor_currency or DEFAULT_CURRENCY
     currencies.clear()  # the floor's is compared with the bids' below
     is_ours = _note_our_terms(auction, floor, exchange, impression, currencies, reading)
     if winner and (top := winner.entry.contender) and not auction.cleared:
-        _settle_as_stated(
-            auction,
-            top,
-            folded(winner.bid.get("ext")),
-            floor and (floor_currency or DEFAULT_CURRENCY),
-            is_ours,
-            reading,
-        )
+        _settle_as_stated(auction, top, folded(winner.bid.get("ext")), floor and floor_currency, is_ours, reading)
         auction.currency = one_currency([*currencies, *top.currencies])
         auction.bids = [Bid(each.buyer, each.price) for each in contenders if each.currencies[0][1] == auction.currency]
     else:
@@ -283,12 +279,10 @@ def _note_our_terms(
 ) -> bool:
     """`bidfloor` is the cost, unless the record shows that it was our quote. Returns whether it does."""
     request, record = exchange.request, exchange.layers[0]
-    stated, marked = Fields(), Fields()
+    stated, marked = dict(exchange.terms), Fields()
     for path, holder in (("", record), ("request.ext.", request.get("ext")), ("imp.ext.", impression.get("ext"))):
         if isinstance(holder, dict) and isinstance(mark := holder.get("revshare"), dict):
             marked |= named(mark, f"{path}revshare.")
-    if any(name in record for name in _OUR_TERMS):
-        stated = named({name: record[name] for name in _OUR_TERMS if name in record})
     marked = {name: marked[name] for name in _OUR_TERMS if name in marked}
     stated |= marked | mapped([impression, *exchange.layers, request], reading.context.paths)
     is_from_file = _note_floors_file(auction, floor, request, impression)
@@ -346,8 +340,6 @@ def _value_of(name: str, request: Document, impression: Document) -> object:
 def _one_currency(
     exchange: _Exchange, floor: float, floor_currency: str | None, contenders: list[Contender]
 ) -> str | None:
-    if floor:  # a floor of 0 is the same in every currency
-        floor_currency = floor_currency or DEFAULT_CURRENCY
     if not contenders:
         return floor_currency
     currency, *others = sorted({code for contender in contenders for _, code in contender.currencies})

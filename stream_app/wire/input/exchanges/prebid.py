@@ -54,8 +54,8 @@ class _Slot:
 def is_prebid(keys: Document) -> bool:
     if "auctionid" in keys and any(isinstance(keys.get(key), list) for key in LISTS):
         return True
-    is_shown = any(keys.get(key) in _SHOWN for key in _EVENT_KEYS)
-    return is_shown and ("args" in keys or ("eventtype" in keys and not keys.keys().isdisjoint(("bid", "adunitcode"))))
+    is_event = "args" in keys or ("eventtype" in keys and not keys.keys().isdisjoint(("bid", "adunitcode")))
+    return is_event and any(keys.get(key) in _SHOWN for key in _EVENT_KEYS)
 
 
 def events_in(layers: Sequence[Document]) -> Iterator[tuple[str, str]]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from stream_app.engine.rejections import Rejection, quoted
 from stream_app.wire.input.auction import Auction
-from stream_app.wire.input.fields import Document, label_of, read_object, read_price, read_text
+from stream_app.wire.input.fields import Document, read_object, read_price, read_text
 from stream_app.wire.input.records.lookup import Fields, Found, folded, named
 from stream_app.wire.input.records.names import meaning
 from stream_app.wire.input.records.reading import Reading
@@ -79,9 +79,6 @@ def stated_terms(auction: Auction, stated: Fields, currencies: Currencies, readi
     for name in ("cost", "reserve"):
         if (amount := amount_in(stated, name, currencies)) is not None:
             setattr(auction, name, amount)
-    for name in ("segment", "arm"):
-        if name in stated:
-            setattr(auction, name, label_of(stated[name].value) or None)
     stated_outcome(auction, stated, currencies, reading.note)
     if "currency" in stated:
         currencies.append(currency_in(stated["currency"]))

@@ -17,7 +17,17 @@ from stream_app.wire.input.fields import (
     shown,
 )
 from stream_app.wire.input.limits import MAX_TEXT_LENGTH
-from stream_app.wire.input.records.lookup import NULLS, Fields, folded, mapped, named, overruled, steps_of, unquoted
+from stream_app.wire.input.records.lookup import (
+    NULLS,
+    Fields,
+    Found,
+    folded,
+    mapped,
+    named,
+    overruled,
+    steps_of,
+    unquoted,
+)
 from stream_app.wire.input.records.names import LAST_RESORT, OWN, RARE, plain, words_in
 from stream_app.wire.input.records.reading import LeftOut, ReadContext, Reading
 from stream_app.wire.input.records.signals import (
@@ -33,7 +43,7 @@ from stream_app.wire.input.records.terms import (
     Currencies,
     Deal,
     amount_in,
-    currency_in,
+    currencies_in,
     deal_rule,
     unit_of,
 )
@@ -196,7 +206,7 @@ def _read_contender(fields: Fields, path: str, per_unit: int, buyer: str, readin
     if sign:
         currencies.append((fields["price"].key, sign))
     if fields.keys() - {"buyer", "price"}:
-        currencies += [currency_in(fields[name]) for name in ("currency", "price_currency") if name in fields]
+        currencies += currencies_in(fields)
         if "cost" in fields and not plain(fields["cost"].key).endswith("cost"):  # what a bid cost is not its floor
             contender.floor = amount_in(fields, "cost", currencies, per_unit)
         if deal := _deal_in(fields, contender, per_unit):
@@ -206,7 +216,7 @@ def _read_contender(fields: Fields, path: str, per_unit: int, buyer: str, readin
 
 def _buyer_in(fields: Fields, path: str) -> tuple[str, str | None]:
     buyer, seat = fields.get("buyer"), fields.get("seat")
-    if buyer and buyer.name.rank == LAST_RESORT and (seat or is_flag(buyer.value)):
+    if buyer and (names_no_buyer(buyer) or (seat and buyer.name.rank == LAST_RESORT)):
         if not seat:
             raise Rejection(Reason.MISSING_FIELD, f"{path}buyer is missing: {buyer.key} is a flag, and names no buyer")
         buyer = None
@@ -219,6 +229,10 @@ def _buyer_in(fields: Fields, path: str) -> tuple[str, str | None]:
 
 def is_flag(value: object) -> bool:
     return truth_of(value) is not None or words_in(value) in ("won", "lost", "win", "loss")
+
+
+def names_no_buyer(buyer: Found) -> bool:
+    return buyer.name.rank == LAST_RESORT and is_flag(buyer.value)
 
 
 def apply_deals(fields: Fields, entries: Sequence[Entry], per_unit: int) -> None:

@@ -9,7 +9,7 @@ from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.wire.input.amounts import CENTS_NOTE, WITHOUT_CENTS
 from stream_app.wire.input.auction import Auction, Impression
 from stream_app.wire.input.fields import Document, check_slot_count, label_of, read_text, shown
-from stream_app.wire.input.records.bid_lists import apply_deals, counting, is_flag, read_entries, require_a_sale
+from stream_app.wire.input.records.bid_lists import apply_deals, counting, names_no_buyer, read_entries, require_a_sale
 from stream_app.wire.input.records.lookup import (
     MAPPED,
     Fields,
@@ -20,7 +20,7 @@ from stream_app.wire.input.records.lookup import (
     overruled,
     steps_of,
 )
-from stream_app.wire.input.records.names import LAST_RESORT, RARE, Name, meaning, plain, unread_field
+from stream_app.wire.input.records.names import RARE, Name, plain, ranks_of, unread_field
 from stream_app.wire.input.records.other_keys import NEWER_KEYS, PLAIN_KEYS
 from stream_app.wire.input.records.reading import AdSlot, LeftOut, ReadContext, Reading
 from stream_app.wire.input.records.signals import NO_SALE, no_sale, signal_of
@@ -30,7 +30,8 @@ from stream_app.wire.input.records.terms import (
     amount_in,
     clear,
     cleared_in,
-    currency_in,
+    currencies_in,
+    has_outcome,
     multiply,
     one_currency,
     pricing_in,
@@ -70,7 +71,7 @@ def _is_plain_path(path: str) -> bool:
 
 def _needs_no_list(record: Document, fields: Fields, context: ReadContext) -> bool:
     """The list or the top two are null where there were no bids. A winning bid alone does not tell the price."""
-    listed = {name.field for key in record if (name := meaning(key))} | fields.keys()
+    listed = ranks_of(tuple(record)).keys() | fields.keys()
     is_null = "bids" in listed or has_key(record, context.paths.get("bids") or "bids")
     if fields.keys() & {"top_bid", "second_bid", "price"} and not cleared_in(fields):
         return listed >= {"top_bid", "second_bid"} and ("top_bid" in fields or "second_bid" not in fields)
@@ -112,7 +113,7 @@ def read_flat(layers: Sequence[Document], reading: Reading) -> list[Auction]:
         reading.slots[f"{id}:{slot}"] = AdSlot(seller, id, slot)
     ts, per_unit = fields["ts"].time(reading.context.zone), unit_of(fields, reading.note) or 1
     slots = _contenders_by_slot(fields, id, per_unit, reading) if "bids" in fields else {"": _top_two(fields, per_unit)}
-    if len(slots) > 1 and (cleared_in(fields) or ("offer" in fields and fields["offer"].is_amount())):
+    if len(slots) > 1 and has_outcome(fields):
         raise Rejection(Reason.UNSUPPORTED, "the bids are for several slots, so cleared and offer fit no one of them")
     auctions = []
     for name, contenders in slots.items():
@@ -145,16 +146,11 @@ def _warn_of_doubtful_keys(record: Document, auction: Auction, reading: Reading)
 
 def _fill_in(auction: Auction, fields: Fields, contenders: list[Contender], per_unit: int, reading: Reading) -> None:
     """A record that states no cost has the floor of its top bid, if its bids have floors."""
-    currencies = [currency_in(fields[name]) for name in ("currency", "price_currency") if name in fields]
+    currencies = currencies_in(fields)
     cost, auction.reserve = (amount_in(fields, name, currencies, per_unit) for name in ("cost", "reserve"))
     floors = (contender.floor for contender in contenders if contender.floor is not None)
-    auction.cost, auction.pricing = (
-        min(floors, default=None) if cost is None else cost,
-        pricing_in(fields, reading.note),
-    )
-    auction.segment, auction.arm = (
-        label_of(fields[name].value) or None if name in fields else None for name in ("segment", "arm")
-    )
+    auction.cost = min(floors, default=None) if cost is None else cost
+    auction.pricing = pricing_in(fields, reading.note)
     stated_outcome(auction, fields, currencies, reading.note, per_unit)
     auction.currency = one_currency([*currencies, *(each for contender in contenders for each in contender.currencies)])
     if (top := clear(auction, contenders, reading)) and top.floor is not None and cost is None:
@@ -192,6 +188,6 @@ def _top_two(fields: Fields, per_unit: int) -> list[Contender]:
     contenders = []
     for amount, buyer, default in (("top_bid", "buyer", "first"), ("second_bid", "second_buyer", "second")):
         if (price := amount_in(fields, amount, currencies := Currencies(), per_unit)) is not None:
-            is_named = buyer in fields and not (fields[buyer].name.rank == LAST_RESORT and is_flag(fields[buyer].value))
+            is_named = buyer in fields and not names_no_buyer(fields[buyer])
             contenders.append(Contender(f"{amount}.", fields[buyer].text() if is_named else default, price, currencies))
     return contenders

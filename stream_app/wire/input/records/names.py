@@ -130,6 +130,12 @@ def meaning(key: str) -> Name | None:
 
 
 @memoized
+def ranks_of(keys: tuple[str, ...]) -> dict[str, int]:
+    """The best rank among each field's names."""
+    return {name.field: name.rank for name in sorted(filter(None, map(meaning, keys)), key=lambda name: -name.rank)}
+
+
+@memoized
 def unread_field(key: str) -> str | None:
     """The field that a key which is none of its names still seems to state."""
     if meaning(key) or re.search(r"\b(id|count|version|rule|rate|type|status|soft)\b", words := words_in(key)):

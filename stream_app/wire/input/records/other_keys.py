@@ -10,7 +10,7 @@ from stream_app.wire.input.exchanges.openrtb_bids import REQUEST_KEYS
 from stream_app.wire.input.fields import Document
 from stream_app.wire.input.records.envelopes import WRAPPERS
 from stream_app.wire.input.records.lookup import steps_of
-from stream_app.wire.input.records.names import LAST_RESORT, Name, meaning, plain, unread_field
+from stream_app.wire.input.records.names import LAST_RESORT, Name, meaning, plain, ranks_of, unread_field
 from stream_app.wire.input.records.reading import ReadContext
 from stream_app.wire.input.records.signals import NO_SALE, Signal, is_signal_key, signal_of
 
@@ -116,7 +116,7 @@ def _is_plain_impression(document: Document) -> bool:
     """With no key that could hold an auction's bids."""
     if document.get("type") != "impression":
         return False
-    names = (name.field for key in document if (name := meaning(key)))
+    names = ranks_of(tuple(document))
     return {"bids", "top_bid", "cleared"}.isdisjoint(names) and not any(plain(key) in _HOLDERS for key in document)
 
 

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.wire.input.amounts import SIGNS
 from stream_app.wire.input.auction import Auction, Bid, Pricing
-from stream_app.wire.input.fields import read_currency, read_price, read_text
+from stream_app.wire.input.fields import label_of, read_currency, read_price, read_text
 from stream_app.wire.input.records.lookup import NULLS, Fields, Found, folded, named, unquoted, unread_scale
 from stream_app.wire.input.records.names import LAST_RESORT, OWN, UNITS, words_in
 from stream_app.wire.input.records.reading import LeftOut, Reading
@@ -86,6 +86,10 @@ def currency_in(found: Found) -> tuple[str, str]:
     return found.key, str(found.value if is_sign else read_currency(found.value, found.key))
 
 
+def currencies_in(fields: Fields) -> Currencies:
+    return [currency_in(fields[name]) for name in ("currency", "price_currency") if name in fields]
+
+
 def unit_of(fields: Fields, note: Callable[[str], None]) -> int | None:
     """Any other `unit` is some producer's own."""
     if (scale := fields.get("scale")) and scale.value not in (0, "0"):
@@ -98,7 +102,10 @@ def unit_of(fields: Fields, note: Callable[[str], None]) -> int | None:
 def stated_outcome(
     auction: Auction, fields: Fields, currencies: Currencies, note: Callable[[str], None], per_unit: int = 1
 ) -> None:
-    """`cleared`, `offer` and `unit`. A value of any other shape under those names is some producer's own."""
+    """`segment`, `arm`, `cleared`, `offer` and `unit`. A value of any other shape there is some producer's own."""
+    for name in ("segment", "arm"):
+        if name in fields:
+            setattr(auction, name, label_of(fields[name].value) or None)
     if (found := fields.get("offer")) and found.is_amount():
         auction.offer = amount_in(fields, "offer", currencies, per_unit)
     if "unit" in fields and (unit := words_in(fields["unit"].value)) in ("each", "cpm"):
@@ -114,15 +121,19 @@ def stated_outcome(
 
 def cleared_in(fields: Fields) -> Fields | None:
     """The winner and the price, from an object or from two fields. A price with no buyer beside it says nothing."""
-    stated = fields["cleared"].value if "cleared" in fields else None
-    with suppress(Rejection):
-        stated = unquoted(stated, "")  # as a table's cell holds it
+    if isinstance(stated := fields["cleared"].value if "cleared" in fields else None, str):
+        with suppress(Rejection):
+            stated = unquoted(stated, "")  # as a table's cell holds it
     if isinstance(stated, dict):
         is_ours = stated.get("buyer") is not None or stated.get("price") is not None
         return named(stated, f"{fields['cleared'].key}.") if is_ours else None
     if "cleared_buyer" in fields and fields["cleared_buyer"].value not in NULLS:
         return {name.removeprefix("cleared_"): found for name, found in fields.items() if name.startswith("cleared_")}
     return None
+
+
+def has_outcome(fields: Fields) -> bool:
+    return bool(cleared_in(fields)) or ("offer" in fields and fields["offer"].is_amount())
 
 
 def one_currency(currencies: Currencies) -> str | None:
