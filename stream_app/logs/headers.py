@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from stream_app.engine.field_paths import AUCTION_FIELDS, FIELDS
 from stream_app.wire.input.exchanges.openrtb_bids import REQUEST_KEYS
 from stream_app.wire.input.records.envelopes import WRAPPERS
-from stream_app.wire.input.records.names import AMOUNTS, LAST_RESORT, OWN, RARE, USUAL, meaning, plain
+from stream_app.wire.input.records.names import AMOUNTS, LAST_RESORT, OWN, RARE, USUAL, meaning, plain, units_beside
 from stream_app.wire.input.records.signals import is_signal_key
 
 _LAYOUTS = ({"bids"}, {"top_bid", "second_bid"}, {"cleared_buyer", "cleared_price"}, {"buyer", "price"})
@@ -93,6 +93,9 @@ def locate(headers: Sequence[str], chosen: Mapping[str, str]) -> tuple[Columns, 
         for field, matches in found.items()
         if field in wanted_fields
     }
+    for field in columns.keys() & AMOUNTS:
+        if units := units_beside(nanos := headers[columns[field]], headers):
+            raise HeaderError(f"{units!r} and {nanos!r} seem to be two parts of the {field}; add them up in one column")
     if "slot" not in chosen:
         _find_slot(columns, headers, "price" in layout)
     extra = _extra_columns(columns, headers, found, chosen)

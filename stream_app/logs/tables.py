@@ -74,6 +74,12 @@ def unmistakable(numeral: pl.Expr) -> pl.Expr:
     return numeral.str.replace(r"^([0-9]+\.[0-9]+)$", "${1}e0")
 
 
+def warn_if_rounded(file: LogFile, header: str, floats: pl.Series) -> None:
+    """For ids or sellers. Above this size a float skips whole numbers, as a spreadsheet does after 15 digits."""
+    if (floats.fill_nan(None).abs() >= (2**24 if floats.dtype == pl.Float32 else 10**15)).any():
+        file.warn(f"{header!r} holds numbers too long to be stored exactly, so several may be read as one")
+
+
 def as_original(cells: pl.DataFrame) -> pl.Series:
     """A row that has no text of its own in the file, as a JSON object."""
     return cells.to_struct("original").struct.json_encode().cast(pl.Binary)

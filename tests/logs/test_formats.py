@@ -11,6 +11,7 @@ from pathlib import Path
 
 import polars as pl
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import xlsxwriter
 
@@ -178,3 +179,31 @@ def test_a_spreadsheet_error_is_not_taken_for_an_empty_cost(tmp_path):
 def test_a_number_in_a_workbook_is_not_read_like_the_text_around_it(tmp_path):
     rows = [["a", "s", ROWS[0][2], "0,5", "x", 1.234], ["b", "s", ROWS[0][2], "0,5", "x", "1.234"]]
     assert read(tmp_path, as_workbook({"bids": [HEADER, *rows]})).numbers("top") == [1_234_000, 1_234_000_000]
+
+
+ONE_BID = {"id": ["a"], "seller": ["s"], "ts": [1767607200000], "buyer": ["x"], "price": [1.5]}
+
+
+def test_parquet_may_have_wide_decimals_and_a_zone_that_is_an_offset(tmp_path):
+    wide, amount = pa.decimal256(76, 38), Decimal("1.234")
+    row = {"id": ["a"], "seller": ["s"], "ts": pa.array([1767607200000], pa.timestamp("ms", "+05:30"))}
+    bids = pa.array([[{"buyer": "x", "price": amount}]], pa.list_(pa.struct({"buyer": pa.string(), "price": wide})))
+    for cost in (Decimal(0), amount):
+        pq.write_table(pa.table(row | {"cost": pa.array([cost], wide), "bids": bids}), content := io.BytesIO())
+        assert read(tmp_path, content.getvalue()).auctions == [("a", "s", "x", 1767607200000, cost * 10**6, 1234000, 0)]
+
+
+@pytest.mark.parametrize("field", ["id", "seller", "buyer"])
+def test_nan_in_parquet_is_nobodys_name(tmp_path, field):
+    log = read(tmp_path, as_parquet(pl.DataFrame(ONE_BID | {field: [float("nan")]})))
+    assert (log.ids, [each.message for each in log.rejected]) == ([], [f"{field} is missing"])
+
+
+def test_an_id_that_a_float_cannot_hold_is_warned_of(tmp_path):
+    def is_warned(content):
+        return any("'id' holds numbers too long" in each for each in read(tmp_path, content).warnings)
+
+    ids = [pl.Series([2.0**60]), pl.Series([2.0**25], dtype=pl.Float32), pl.Series([2.0**25]), pl.Series([2**60])]
+    assert [is_warned(as_parquet(pl.DataFrame(ONE_BID | {"id": id}))) for id in ids] == [True, True, False, False]
+    rows = [[id, "s", 1767607200000, "x", 1.5] for id in (2**60, str(2**60), 10**14)]
+    assert [is_warned(as_workbook({"log": [list(ONE_BID), row]})) for row in rows] == [True, False, False]

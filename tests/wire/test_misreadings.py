@@ -7,13 +7,24 @@ import random
 import polars as pl
 import pytest
 
-from stream_app import settle
+from stream_app import RevshareError, settle
 from stream_app.wire.input.decode import decode
-from tests.logs.reading import HEADER, as_csv, as_tuples, read
+from tests.logs.reading import FAR_FUTURE, HEADER, as_csv, as_tuples, read
 from tests.logs.test_formats import as_parquet
 from tests.markets import MONDAY, as_lines
 from tests.wire.dialects import BIDS, PLAIN, SALE, sale, wrapped
-from tests.wire.test_openrtb import exchange, impression, response
+from tests.wire.test_openrtb import (
+    DEAL,
+    FLOOR,
+    IN_EUROS,
+    OPEN,
+    exchange,
+    from_our_file,
+    from_prebid_server,
+    impression,
+    response,
+)
+from tests.wire.test_prebid import AUCTIONS
 from tests.wire.test_records import FIRST_PRICE, changed, cost_as, with_third
 
 
@@ -249,3 +260,54 @@ def test_a_file_of_framed_records_is_read_whatever_bytes_the_frames_have(tmp_pat
     frames = {"a": b"\0\0\0\0\n", "b": b"\0" * 8 + b"\r", "c": b"\3\0" + b"\xff\n" * 8}
     content = b"".join(frame + as_lines([changed(id=id)]) for id, frame in frames.items())
     assert read(tmp_path, content).ids == [*frames]
+
+
+def test_an_amount_in_units_and_nanos_is_never_read_as_its_fraction(tmp_path):
+    def flattened(units):
+        bids = [{"buyer": "x", "price.units": units, "price.nanos": 130_000_000}]
+        return {
+            "auction_id": "a",
+            "seller": "s",
+            "ts": MONDAY,
+            "floor_units": units,
+            "floor_nanos": 5000,
+            "bids": bids,
+        }
+
+    numbers = decode([json.dumps(flattened(units)).encode() for units in (0, 16, "16")], MONDAY).auctions.numbers
+    assert numbers[["cost", "top"]].tolist() == [(5, 130_000), *[(16_000_005, 16_130_000)] * 2]
+    row = {"id": "a", "seller": "s", "ts": MONDAY, "buyer": "x", "price": {"units": 16, "nanos": 130_000_000}}
+    with pytest.raises(RevshareError, match=r"'price\.units' and 'price\.nanos' seem to be two parts of the price"):
+        read(tmp_path, as_parquet(pl.DataFrame([row])))
+
+
+def as_texts(value):
+    if isinstance(value, dict):
+        return {key: as_texts(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(as_texts, value))
+    return json.dumps(value) if isinstance(value, int | float) else value
+
+
+TIED = [{"adUnitCode": "a", "bidder": name, "cpm": 2.5, "timeToRespond": ms} for name, ms in (("x", 90), ("y", 40))]
+ADJUSTED = TIED[0] | {"floorData": {"floorValue": 2, "cpmAfterAdjustments": 1.5}, "rejectionReason": "floor"}
+ONE_SLOT = {"auctionId": "p", "seller": "s", "timestamp": MONDAY, "adUnitCodes": ["a"], "bidsReceived": []}
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        ONE_SLOT | {"bidsReceived": TIED},
+        ONE_SLOT | {"bidsRejected": [ADJUSTED]},
+        ONE_SLOT | {"bidsReceived": [TIED[0] | {"floorData": {"modelVersion": "lower", "skipped": True}}]},
+        from_prebid_server(FLOOR, OPEN, DEAL, ext={"prebid": {"targeting": {"preferdeals": True}}}),
+        from_prebid_server(IN_EUROS, OPEN | {"ext": {"origbidcpm": 4, "origbidcur": "EUR"}}),
+        from_our_file(skipped=True),
+        *AUCTIONS[:3],
+    ],
+)
+def test_an_exchanges_numbers_and_flags_mean_the_same_as_text(record):
+    typed, as_text = (decode([json.dumps(each).encode()], FAR_FUTURE) for each in (record, as_texts(record)))
+    assert (typed.rejections, as_text.rejections) == ([], [])
+    assert as_tuples(as_text.auctions) == as_tuples(typed.auctions)
+    assert [*as_text.auctions.arms, *as_text.auctions.segments] == [*typed.auctions.arms, *typed.auctions.segments]

@@ -20,8 +20,11 @@ from stream_app.logs.tables import (
     locate_columns,
     may_hold_records,
     unmistakable,
+    warn_if_rounded,
 )
 from stream_app.wire.input.records.signals import is_signal_key
+
+_NAMES = ("id", "slot", "seller", "buyer", "second_buyer", "cleared_buyer", "segment", "arm")
 
 
 def read_parquet(file: LogFile, content: IO[bytes]) -> Table:
@@ -52,16 +55,35 @@ def _frames(file: LogFile, parquet: pq.ParquetFile, headers: dict[str, str]) -> 
     with _naming_damage(file):
         for batch in parquet.iter_batches(BATCH_ROWS, columns=holders):
             batch.validate(full=True)  # neither library checks by itself that text is UTF-8
-            stored = pl.DataFrame(_with_leaves(pa.table(batch)).select(wanted))
+            leaves = _with_leaves(pa.table(batch)).select(wanted)
+            stored = pl.DataFrame(leaves.cast(pa.schema(map(_for_polars, leaves.schema))))
             cells = pl.DataFrame([_as_text(column) for column in stored])
             fields = {}
             for field, header in headers.items():
                 text = pl.nth(cells.get_column_index(header))  # not by name, which Polars may read as a pattern
-                is_number = field in AMOUNT_FIELDS and stored[header].dtype.is_numeric()
-                fields[field] = unmistakable(text) if is_number else text
+                if field in _NAMES and stored[header].dtype.is_float():
+                    text = text.replace("NaN", None)  # pandas's word for a gap
+                    if field in ("id", "seller"):
+                        warn_if_rounded(file, header, stored[header])
+                is_number = stored[header].dtype.is_numeric() or pa.types.is_decimal(leaves[header].type)
+                fields[field] = unmistakable(text) if is_number and field in AMOUNT_FIELDS else text
             lines = pl.int_range(first, first + cells.height)
             yield cells.select(line=lines, original=as_original(cells), damage=pl.lit(None, pl.String), **fields)
             first += cells.height
+
+
+def _for_polars(field: pa.Field) -> pa.Field:
+    """It knows no zone such as +05:30, and no decimal as wide as BigQuery's BIGNUMERIC."""
+    kind = field.type
+    if pa.types.is_timestamp(kind) and kind.tz:
+        return field.with_type(pa.timestamp(kind.unit, "UTC"))
+    if pa.types.is_decimal256(kind):
+        return field.with_type(pa.string())
+    if pa.types.is_struct(kind):
+        return field.with_type(pa.struct(map(_for_polars, kind)))
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        return field.with_type(pa.large_list(_for_polars(kind.value_field)))
+    return field
 
 
 def _as_text(column: pl.Series) -> pl.Series:
@@ -71,8 +93,6 @@ def _as_text(column: pl.Series) -> pl.Series:
         return pl.Series(column.name, texts, pl.String)
     if column.dtype.is_float():  # pandas stores whole numbers as floats in a column that has gaps
         return column.cast(pl.String).str.strip_suffix(".0")
-    if isinstance(column.dtype, pl.Datetime) and column.dtype.time_zone:
-        return column.dt.convert_time_zone("UTC").cast(pl.String)
     return column.cast(pl.String)
 
 

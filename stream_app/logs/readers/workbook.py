@@ -18,6 +18,7 @@ from stream_app.logs.tables import (
     is_usable,
     locate_columns,
     unmistakable,
+    warn_if_rounded,
 )
 
 _ERROR_CELL = "#ERROR!"
@@ -32,6 +33,9 @@ def read_workbook(file: LogFile) -> Table:
         numbers = _load(book, sheet, "boolean")  # only a cell that is stored as a number converts
     except fastexcel.FastExcelError as error:
         raise file.error(f"cannot be read as an Excel workbook: {str(error).splitlines()[0]}") from None
+    for at in (columns[field] for field in ("id", "seller") if field in columns):
+        stored = texts.to_series(at).filter(numbers.to_series(at).is_not_null())
+        warn_if_rounded(file, headers[at], stored.cast(pl.Float64, strict=False))
     return Table(
         headers_by_field(headers, columns),
         _frames(texts, numbers, header_at + 1, headers, columns),

@@ -19,7 +19,14 @@ from stream_app.wire.input.exchanges.openrtb_bids import (
     why_barred,
 )
 from stream_app.wire.input.exchanges.our_floors import our_floors
-from stream_app.wire.input.exchanges.shared import each_slot, in_one_currency, publisher_in, stated_terms, time_in
+from stream_app.wire.input.exchanges.shared import (
+    each_slot,
+    in_one_currency,
+    number_of,
+    publisher_in,
+    stated_terms,
+    time_in,
+)
 from stream_app.wire.input.fields import (
     Document,
     check_bid_count,
@@ -222,7 +229,7 @@ def _stated_winner(exchange: _Exchange, bids: list[Seated]) -> Seated | None:
         return None
     marked = [each for each in standing if at_path(each.bid, "ext.prebid.targeting.hb_bidder")]
     is_servers = str(record.get("type")).startswith("/openrtb2/") or at_path(exchange.request, "ext.prebid.floors")
-    prefers_deals = at_path(exchange.request, "ext.prebid.targeting.preferdeals") is True
+    prefers_deals = bool(truth_of(at_path(exchange.request, "ext.prebid.targeting.preferdeals")))
     return max(
         marked or (standing if is_servers and exchange.pricing != "second" else ()),
         key=lambda each: (
@@ -238,7 +245,7 @@ def _settle_as_stated(
 ) -> None:
     if floor_currency and floor_currency != (currency := winner.currencies[0][1]):
         winner.floor = auction.cost
-        if ext.get("origbidcur") == floor_currency and type(ext.get("origbidcpm")) in (int, float):
+        if ext.get("origbidcur") == floor_currency and number_of(ext.get("origbidcpm")) is not None:
             winner.currencies.append(("bidfloorcur", str(floor_currency)))
             in_one_currency(winner, floor_currency, ext["origbidcpm"], is_ours)
             auction.cost = winner.floor
@@ -308,7 +315,7 @@ def _note_floors_file(auction: Auction, floor: float, request: Document, impress
     provider = data.get("floorprovider") or floors.get("floorprovider")
     # A floor that stands where ours were skipped is the seller's own.
     if not (ours := our_floors(provider, group.get("modelversion"), floors.get("skipped"))) or (
-        floor and floors.get("skipped") is True
+        floor and truth_of(floors.get("skipped"))
     ):
         return False
     fields = at_path(group, "schema.fields")
@@ -325,7 +332,7 @@ def _value_of(name: str, request: Document, impression: Document) -> object:
     media = [kind for kind in MEDIA if impression.get(kind) is not None]
     if name == "mediaType":
         is_outstream = media == ["video"] and 1 not in (
-            at_path(impression, f"video.{key}") for key in ("placement", "plcmt")
+            number_of(at_path(impression, f"video.{key}")) for key in ("placement", "plcmt")
         )
         return WILDCARD if len(media) != 1 else OUTSTREAM if is_outstream else media[0]
     if name == "size":

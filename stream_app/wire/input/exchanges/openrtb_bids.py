@@ -22,6 +22,7 @@ from stream_app.wire.input.records.bid_lists import Entry, read_entry
 from stream_app.wire.input.records.lookup import at_path, folded, named, unquoted
 from stream_app.wire.input.records.names import BIDDER_NAMES, plain
 from stream_app.wire.input.records.reading import LeftOut, Reading
+from stream_app.wire.input.records.signals import truth_of
 from stream_app.wire.input.records.terms import Contender, Currencies, Deal, amount_in, deal_rule, one_currency
 
 DEFAULT_CURRENCY = "USD"
@@ -78,7 +79,7 @@ def _bids_of(path: str, response: Document, bidder: str, reading: Reading) -> It
             continue
         # A seat's id is unique only within its bidder, and bidders that name no seat are still rivals.
         owner = _bidder_of(seatbid) or bidder or (place if _NO_BIDDERS_NAME.fullmatch(seat) else "")
-        group = seat_path if seatbid.get("group") in (1, "1") else None
+        group = seat_path if truth_of(seatbid.get("group")) else None
         for number, bid in enumerate(listed):
             entry = read_entry(bid, f"{seat_path}.bid[{number}].", reading, buyer=seat or owner or place)
             if entry.contender and (length := folded(bid).get("dur")) and as_micros(str(length)) is None:
@@ -143,7 +144,7 @@ def why_barred(seated: Seated, request: Document, impression: Document) -> str |
     if media and all(barred_among(bid["attr"], each.get("battr")) for each in media):
         return "its attr is in the impression's battr"
     if not (deal_id := label_of(bid.get("dealid"))):
-        return "it is for no deal, and pmp.private_auction is set" if market.get("privateauction") in (1, "1") else None
+        return "it is for no deal, and pmp.private_auction is set" if truth_of(market.get("privateauction")) else None
     if (deal := _deal_of(bid, impression)) is None:
         return f"the impression offers no deal {quoted(deal_id)}" if market.get("deals") else None
     if seat and (allowed := _listed(deal.get("wseat"))) and seat not in allowed:

@@ -7,6 +7,7 @@ from stream_app.market.floors_file import DELIMITER, OUTSTREAM, WILDCARD, Provid
 from stream_app.market.outcomes.floors import ARMS
 from stream_app.market.quotes import PAUSED
 from stream_app.wire.input.fields import label_of
+from stream_app.wire.input.records.signals import truth_of
 
 
 class OurFloors(NamedTuple):
@@ -39,4 +40,4 @@ class OurFloors(NamedTuple):
 def our_floors(provider: object, model_version: object, is_skipped: object) -> OurFloors | None:
     arm = str(model_version) if model_version in (*ARMS, PAUSED) else None
     ours = Provider.named(provider) if provider else Provider() if arm else None
-    return None if ours is None else OurFloors(None if is_skipped is True else arm, ours)
+    return None if ours is None else OurFloors(None if truth_of(is_skipped) else arm, ours)

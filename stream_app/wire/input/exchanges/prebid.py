@@ -10,7 +10,14 @@ from stream_app.market.floors_file import WILDCARD, Provider
 from stream_app.market.outcomes.floors import ARMS, HOLDOUT
 from stream_app.wire.input.auction import Auction, Bid, Event, Impression
 from stream_app.wire.input.exchanges.our_floors import OurFloors, our_floors
-from stream_app.wire.input.exchanges.shared import each_slot, in_one_currency, publisher_in, stated_terms, time_in
+from stream_app.wire.input.exchanges.shared import (
+    each_slot,
+    in_one_currency,
+    number_of,
+    publisher_in,
+    stated_terms,
+    time_in,
+)
 from stream_app.wire.input.fields import (
     Document,
     check_slot_count,
@@ -25,6 +32,7 @@ from stream_app.wire.input.records.bid_lists import Entry, counting, read_entrie
 from stream_app.wire.input.records.lookup import Fields, at_path, folded, mapped, named, unquoted
 from stream_app.wire.input.records.names import plain, words_in
 from stream_app.wire.input.records.reading import LeftOut, Reading
+from stream_app.wire.input.records.signals import truth_of
 from stream_app.wire.input.records.terms import Contender, Currencies, amount_in, one_currency
 
 LISTS = ("bidsreceived", "bidderrequests", "adunitcodes", "nobids")
@@ -194,7 +202,7 @@ def _fill_in(
     if ours:
         # Prebid.js says nothing of a floor of 0. Of a slot with no bids it does not tell the floor at all.
         auction.reserve, auction.arm = (
-            floor or (0.0 if top or slot.first("floorData.skipped") is True else None),
+            floor or (0.0 if top or truth_of(slot.first("floorData.skipped")) else None),
             ours.arm,
         )
         matched = floor_data.get("matchedfields") or _fields_matched_elsewhere(layers[0])
@@ -233,7 +241,7 @@ def _whose_floors(slot: _Slot, of_bid: Document, reading: Reading) -> OurFloors 
 
 
 def _response_ms(bid: Document) -> float:
-    return ms if isinstance(ms := bid.get("timetorespond"), int | float) else math.inf
+    return math.inf if (ms := number_of(bid.get("timetorespond"))) is None else ms
 
 
 def _fields_matched_elsewhere(event: Document) -> Document:
@@ -247,8 +255,8 @@ def _only_too_low(contenders: list[Contender], bids: dict[int, Document], readin
     too_low = []
     for contender in contenders:
         # Prebid.js rejects a bid before it adjusts its `cpm`.
-        adjusted = folded(bids[id(contender)].get("floordata")).get("cpmafteradjustments")
-        if isinstance(adjusted, float | int) and adjusted >= 0 and len({code for _, code in contender.currencies}) < 2:
+        adjusted = number_of(folded(bids[id(contender)].get("floordata")).get("cpmafteradjustments"))
+        if adjusted is not None and adjusted >= 0 and len({code for _, code in contender.currencies}) < 2:
             contender.price = min(contender.price, float(adjusted))
         if "floor" in words_in(bids[id(contender)].get("rejectionreason")) or contender.price < (contender.floor or 0):
             too_low.append(contender)
@@ -276,5 +284,5 @@ def _value_of(name: str, code: str, slot: _Slot, layers: Sequence[Document]) -> 
     ((kind, terms),) = media.items()
     sizes = at_path(terms, _SIZES.get(kind, "sizes"))
     size = sizes[0] if isinstance(sizes, list) and len(sizes) == 1 else sizes
-    is_one = isinstance(size, list) and len(size) == 2 and all(type(each) is int for each in size)
-    return "x".join(map(str, size)) if is_one and isinstance(size, list) else WILDCARD
+    sides = list(map(label_of, size)) if isinstance(size, list) else []
+    return "x".join(sides) if len(sides) == 2 and all(map(str.isdecimal, sides)) else WILDCARD

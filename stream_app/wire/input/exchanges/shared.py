@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 
 from stream_app.engine.rejections import Rejection, quoted
+from stream_app.market.money import as_micros
 from stream_app.wire.input.auction import Auction
 from stream_app.wire.input.fields import Document, read_object, read_price, read_text
 from stream_app.wire.input.records.lookup import Fields, Found, folded, named
@@ -62,10 +63,17 @@ def time_in(layers: Sequence[Document], inner: Iterable[tuple[str, object]], cho
     return reading.received
 
 
+def number_of(value: object) -> float | None:
+    """A logger may have written every number as text."""
+    if isinstance(value, str):
+        return None if as_micros(value) is None else float(value)
+    return value if type(value) is int or type(value) is float else None
+
+
 def in_one_currency(contender: Contender, floor_currency: object, converted: object, is_our_floor: bool) -> None:
     """Both Prebids convert a bid to compare it with a floor. Ours is in the contract's currency, which then counts."""
     codes = {code for _, code in contender.currencies}
-    if len(codes) == 2 and floor_currency in tuple(codes) and type(converted) in (int, float):
+    if len(codes) == 2 and floor_currency in tuple(codes) and number_of(converted) is not None:
         price = read_price(converted, f"{contender.path}price in {floor_currency}")
         contender.currencies[:] = [each for each in contender.currencies if (each[1] == floor_currency) == is_our_floor]
         if is_our_floor:

@@ -15,12 +15,24 @@ from stream_app.support.memo import memoized
 from stream_app.wire.input.amounts import as_written
 from stream_app.wire.input.fields import Document, read_price, read_text, shown
 from stream_app.wire.input.limits import check_size
-from stream_app.wire.input.records.names import AMOUNTS, LAST_RESORT, OWN, Name, meaning, plain, unit_in, words_in
+from stream_app.wire.input.records.names import (
+    AMOUNTS,
+    LAST_RESORT,
+    OWN,
+    UNITS,
+    Name,
+    meaning,
+    plain,
+    unit_in,
+    units_beside,
+    words_in,
+)
 from stream_app.wire.input.records.wrappers import HELD, TYPE_TAG, unwrapped
 from stream_app.wire.input.times import read_time
 
 MAPPED = -1  # as a rank
 NULLS = ["", "null", "NULL", "\\N"]  # as databases export a missing value
+_NANOS = UNITS["nanos"]
 _AMOUNT_KEYS = ("value", "amount", "floorvalue")
 _BASE64 = re.compile(r"(?=.*[A-Z=])(?:[\w+/]{4})*[\w+/]{2}[\w+/=]{2}")
 _UNSCALED = (None, 0, "0", "", "cpm", "CPM", "each")
@@ -100,6 +112,8 @@ def named(document: Document, within: str = "") -> Fields:
             plain(key) == "floordata" and type(value) is dict and not _amount_within(value)
         ):
             continue
+        if name.per_unit == _NANOS and (units := units_beside(key, document)):
+            value = _in_nanos(document[units], value) or value
         found = Found(within + label, value, name)
         if (best := fields.setdefault(name.field, found)) is not found and best.name.rank == name.rank != OWN:
             fields[name.field] = best._replace(rival=best.rival or found)
@@ -118,15 +132,18 @@ def _amount_within(money: object) -> Found | None:
     """Of an object such as `{"amount": 1.5, "currency": "EUR"}`, or Google's with `units` and `nanos`."""
     if not isinstance(money, dict):
         return None
-    units, nanos = (str(money.get(key, 0)) for key in ("units", "nanos"))
-    if money.keys() & {"units", "nanos"} and re.fullmatch(r"[0-9]{1,9} [0-9]{1,9}", f"{units} {nanos}"):
-        return Found("units", f"{units}.{nanos:0>9}", Name("", OWN))
+    if money.keys() & {"units", "nanos"} and (nanos := _in_nanos(money.get("units", 0), money.get("nanos", 0))):
+        return Found("units", f"{nanos[:-9]}.{nanos[-9:]}", Name("", OWN))
     for key, value in money.items():
         name, (per_unit, currency) = meaning(key), unit_in(key)
         is_amount = plain(key) in _AMOUNT_KEYS or per_unit > 1 or (name and name.field in AMOUNTS)
         if is_amount and value is not None and not isinstance(value, dict):
             return Found(shown(key), value, Name("", OWN, 0, per_unit, currency))
     return None
+
+
+def _in_nanos(units: object, nanos: object) -> str | None:
+    return f"{units}{nanos:0>9}" if re.fullmatch(r"[0-9]{1,9} [0-9]{1,9}", f"{units} {nanos}") else None
 
 
 def folded(value: object) -> Document:

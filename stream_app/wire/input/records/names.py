@@ -3,6 +3,7 @@
 import functools
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from stream_app.support.memo import memoized
@@ -143,6 +144,12 @@ def unread_field(key: str) -> str | None:
     return (
         "pricing" if re.search(r"\b(first|second) pric", words) else "cost" if re.search(r"\bfloor\b", words) else None
     )
+
+
+def units_beside(key: str, keys: Iterable[str]) -> str | None:
+    """Flattened, Google's Money is `price.units` and `price.nanos`, and the second alone is only the fraction."""
+    stem, nanos, rest = plain(key).rpartition("nanos")
+    return next((each for each in keys if plain(each) == f"{stem}units{rest}"), None) if nanos else None
 
 
 def unit_in(key: str) -> tuple[int, str | None]:

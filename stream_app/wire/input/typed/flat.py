@@ -16,7 +16,7 @@ from stream_app.wire.input.exchanges.prebid import LISTS
 from stream_app.wire.input.limits import MAX_BIDS
 from stream_app.wire.input.records.envelopes import WRAPPERS
 from stream_app.wire.input.records.lookup import Found, mapped_name, steps_of
-from stream_app.wire.input.records.names import LAST_RESORT, OWN, meaning, plain, unit_in, unread_field
+from stream_app.wire.input.records.names import LAST_RESORT, OWN, UNITS, meaning, plain, unit_in, unread_field
 from stream_app.wire.input.records.reading import ReadContext
 from stream_app.wire.input.records.signals import Signal, is_signal_key
 from stream_app.wire.input.typed.shapes import (
@@ -86,6 +86,8 @@ class _Holder:
             return Member(
                 attribute, lambda struct: list_of(struct) | None if may_be_null else list_of(struct), self._bid.shape
             )
+        if per_unit == UNITS["nanos"]:  # its whole units may be under another key
+            return None
         scaled = Annotated[int, Meta(ge=0, le=min(MAX_AMOUNT * per_unit, 2**53))]
         return None if currency else Member(attribute, self._kinds[field] if per_unit == 1 else scaled)
 
