@@ -63,13 +63,15 @@ def table(topic, more=""):
     return f'[sources.own]\ntopic = "{topic}"\nidle_after = "1s"\nonly = {{ kind = "auction" }}\n{fields}\n{more}\n'
 
 
-async def test_each_record_is_read_once_or_reported_through_restarts_and_new_partitions(exchange):
+async def test_each_record_is_read_once_or_reported_through_restarts_and_new_partitions(exchange, revshare):
     topic = await make_topic(exchange, "own", 2)  # the second stays empty, and holds nothing up
     configure(exchange, table(topic, 'start = "latest"'))
     await produce(exchange, topic, [auction("before")])
     order = b'{"kind": "auction", "type": "adjustment", "seller": "news", "id": "j", "ts": 1767571200000, "amount": 5}'
     async with exchange.worker() as worker:
-        await produce(exchange, topic, [auction("a"), auction("x", kind="click"), auction("b", paid="two"), order, b""])
+        await produce(
+            exchange, topic, [auction("a"), auction("x", kind="click"), auction("b", paid="two", gross=2), order, b""]
+        )
         async with open_admin(exchange.deployment) as admin:
             await grow_topic(admin, exchange.deployment, "own", 3)
         await produce(exchange, topic, [auction("c")], lambda _: 2)
@@ -79,7 +81,7 @@ async def test_each_record_is_read_once_or_reported_through_restarts_and_new_par
     assert 'revshare_source_watermark_seconds{source="own"} 1.7675712e+09' in metrics
     bad, moved_money, empty = await exchange.read(Topic.REJECTED)
     assert (bad["source"], bad["source_name"]) == ({"topic": topic, "partition": 0, "offset": 3}, "own")
-    assert base64.b64decode(bad["original_base64"]) == auction("b", paid="two")
+    assert base64.b64decode(bad["original_base64"]) == auction("b", paid="two", gross=2)
     assert [each["reason"] for each in (bad, moved_money, empty)] == ["invalid_amount", "missing_field", "empty"]
 
     await produce(exchange, topic, [auction("lost"), auction("d")])
@@ -90,8 +92,11 @@ async def test_each_record_is_read_once_or_reported_through_restarts_and_new_par
             await asyncio.sleep(0)
     async with exchange.worker(input=True) as worker:
         (status,) = (await read_through(exchange, worker)).values()
+        exchange.config.write_text(table(topic).replace('"paid"', '"gross"'))
+        await revshare("redrive")
+        await exchange.caught_up()
     assert (status.read, status.written, status.skipped, status.rejected) == (7, 3, 1, 3)
-    assert sorted(each["id"] for each in await exchange.read(Topic.SETTLEMENTS)) == ["a", "c", "d"]
+    assert sorted(each["id"] for each in await exchange.read(Topic.SETTLEMENTS)) == ["a", "b", "c", "d"]
 
 
 async def test_a_source_starts_at_a_time_and_knows_its_topic_by_its_id(exchange):
