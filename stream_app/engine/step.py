@@ -28,12 +28,13 @@ def step(book: Book, batch: Batch, budget: int | None = None, start_fit: StartFi
     `start_fit` decides where a training job runs. The step blocks if it needs a model that is not fitted yet.
     """
     context, done = StepContext(book, batch, budget), 0
-    if budget is not None and len(batch.origins) and not (batch.orders and batch.orders[0][0] < batch.origins[0]):
-        _split_first_expiry(context)
     for origin, order in [*batch.orders, (sys.maxsize, None)]:
         if context.budget.unfinished is None and done < len(batch.origins) and batch.origins[done] < origin:
-            start, done = done, context.budget.rows_before(origin, done)
-            _settle(context, np.arange(start, done), start_fit)
+            if budget is not None and not context.budget.has_begun:
+                _split_first_expiry(context)
+            if context.budget.unfinished is None:
+                start, done = done, context.budget.rows_before(origin, done)
+                _settle(context, np.arange(start, done), start_fit)
         if order and context.budget.unfinished is None:
             apply_order(context, order, origin, done)
     result = context.finish(done)

@@ -8,6 +8,9 @@ import pytest
 
 from stream_app import settle
 from stream_app.engine import idle
+from stream_app.engine.step import step
+from stream_app.wire.input.decode import decode
+from stream_app.wire.output.settlements import settlement_values
 from tests.markets import (
     CLOSE,
     DAY,
@@ -15,6 +18,7 @@ from tests.markets import (
     MINUTE,
     MONDAY,
     POLICIES,
+    as_lines,
     auction,
     contract,
     impression,
@@ -176,3 +180,14 @@ def test_under_fixed_offers_the_floors_are_set_as_for_a_bank_that_is_never_won_b
     assert facts(run(market(5, 900, sellers="s"), **settings()).auctions, "reserve_micros") != facts(
         single.auctions, "reserve_micros"
     )
+
+
+@pytest.mark.parametrize("first", [[], [{"type": "close", "sellers": []}]])
+def test_one_auction_that_ends_many_waits_takes_many_small_steps(first):
+    wins, last = [win(n) for n in range(500)], [*first, auction("last", ts=MONDAY + 2 * HOUR)]
+    book, values, sizes = run(wins, **ON_IMPRESSION).book, [], []
+    while len(values) <= len(wins):
+        outcome = step(book, decode(as_lines(last).splitlines(), MONDAY + DAY), 16_384)
+        values += settlement_values(outcome).unpacked()
+        sizes.append(len(settlement_values(outcome).data))
+    assert (values, max(sizes) < 16_384) == (run([*wins, *last], **ON_IMPRESSION).values, True)
