@@ -11,7 +11,7 @@ from aiokafka.admin import NewTopic
 
 from stream_app.cli.main import main
 from stream_app.cluster.deployment import Deployment
-from stream_app.engine.exchange import Exchange
+from stream_app.engine.metrics.exchange import Exchange
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import step
@@ -124,8 +124,8 @@ def exported_whole(book):
     for name in ("saved_stores", "saved_written", "saved_rows", "saved_head", "saved_tail"):
         book.runtimes[name][handles] = 0
     book.runtimes["dirty_stores"][handles] = -1
-    pieces = [piece for piece in book.export_changes() if piece.part != "partition"]
-    return [*pieces, book.partition.piece()] if any(book.partition) else pieces
+    chunk_batches = [chunk_batch for chunk_batch in book.export_changes() if chunk_batch.part != "partition"]
+    return [*chunk_batches, book.partition.chunk_batch()] if any(book.partition) else chunk_batches
 
 
 def run(records, cuts=(), **config):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from stream_app.cli.live_table import PausedSellers
+from stream_app.cli.tables.live import PausedSellers
 from tests.web.asking import get
 from tests.worker.harness import until
 

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from scripts.evaluation.adaptive_profits import frozen_profits, live_profits
-from stream_app.logs.synthetic_market import Market
+from stream_app.logs.synthetic.market import Market
 
 _COST_LEVELS = {"low": 0.8, "middle": 1.05, "high": 1.3}
 _COLUMNS = ("refund", "hybrid", "adaptive", "hindsight")

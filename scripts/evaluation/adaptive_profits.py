@@ -9,14 +9,14 @@ from stream_app.backtest.admission import Admission
 from stream_app.backtest.ledgers import Clock, books_with, replay
 from stream_app.backtest.split import split_timeline
 from stream_app.backtest.trial import Trial
-from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import Batch
+from stream_app.engine.metrics.exchange import Exchange
 from stream_app.engine.periods import DAY_MS
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import step
-from stream_app.logs.synthetic import Market, market_auctions
-from stream_app.logs.synthetic_market import START_MS
+from stream_app.logs.synthetic.lines import Market, market_auctions
+from stream_app.logs.synthetic.market import START_MS
 from stream_app.market.bids.mu_search import fit_mus
 from stream_app.market.bids.training import fit_curves
 from stream_app.market.performance import performance_by_policy

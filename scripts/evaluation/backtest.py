@@ -9,7 +9,7 @@ from pathlib import Path
 
 import typer
 
-from stream_app.logs.synthetic import Market, write_market
+from stream_app.logs.synthetic.lines import Market, write_market
 
 
 def timed(log: Path, *flags: str) -> tuple[float, float]:

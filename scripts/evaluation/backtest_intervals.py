@@ -6,7 +6,7 @@ import typer
 from stream_app.backtest.options import Options
 from stream_app.backtest.run import backtest
 from stream_app.engine.inputs import Auctions
-from stream_app.logs.synthetic import Market, market_auctions
+from stream_app.logs.synthetic.lines import Market, market_auctions
 from stream_app.market.policies import POLICIES
 
 

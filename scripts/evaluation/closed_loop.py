@@ -10,8 +10,8 @@ import numpy as np
 import typer
 
 from scripts.evaluation.closed_loop_runs import CONFIG, UNSCORED_DAYS, Oracle, run_loop
-from stream_app.logs.buyers import BUYER_KINDS, pricing_of
-from stream_app.logs.synthetic import Market
+from stream_app.logs.synthetic.buyers import BUYER_KINDS, pricing_of
+from stream_app.logs.synthetic.lines import Market
 
 _STEADY = Market(auctions=80_000, sellers=1, days=8, drift_from=0.25)
 _SHAPES: dict[str, dict[str, Any]] = {

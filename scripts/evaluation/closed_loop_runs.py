@@ -10,9 +10,9 @@ import numpy as np
 
 from stream_app import Engine
 from stream_app.engine.periods import DAY_MS
-from stream_app.logs.buyers import NO_BID, bids_of, pricing_of
-from stream_app.logs.synthetic import Market, lots
-from stream_app.logs.synthetic_market import START_MS, draw_blocks
+from stream_app.logs.synthetic.buyers import NO_BID, bids_of, pricing_of
+from stream_app.logs.synthetic.lines import Market, lots
+from stream_app.logs.synthetic.market import START_MS, draw_blocks
 from stream_app.market.money import MICROS
 from stream_app.support.compiled import Floats, Records
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from stream_app.logs.synthetic import Market, market_lines
+from stream_app.logs.synthetic.lines import Market, market_lines
 from stream_app.support.packed import pack
 from stream_app.wire.input.decode import decode
 from stream_app.wire.input.times import MAX_TS

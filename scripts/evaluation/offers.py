@@ -10,7 +10,7 @@ import numpy as np
 import typer
 
 from stream_app import Engine
-from stream_app.logs.rivals import Rival, Wins, WrapperMarket
+from stream_app.logs.synthetic.rivals import Rival, Wins, WrapperMarket
 from stream_app.market.money import MICROS
 from stream_app.support.compiled import Floats, Records
 

@@ -12,7 +12,7 @@ from stream_app.engine.periods import DAY_MS
 from stream_app.kafka.clients import open_admin, open_producer
 from stream_app.kafka.reading import read_to_end
 from stream_app.kafka.topics import create_topic, describe
-from stream_app.logs.synthetic import Market, market_lines
+from stream_app.logs.synthetic.lines import Market, market_lines
 from stream_app.support.errors import RevshareError
 
 # Few ids are remembered, so that partitions which drift apart are seen to. `fixed` pays alike in any order.

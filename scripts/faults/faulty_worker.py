@@ -13,7 +13,8 @@ from typing import Any
 from aiokafka.errors import KafkaError
 
 from stream_app.cli.main import main
-from stream_app.engine import billing, orders, retraining
+from stream_app.engine import billing
+from stream_app.engine.learning import retraining
 from stream_app.kafka import transaction
 from stream_app.operations import repartition, waiting_input
 from stream_app.worker import partition

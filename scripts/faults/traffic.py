@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from stream_app import Engine
-from stream_app.logs.synthetic import Market, market_lines
+from stream_app.logs.synthetic.lines import Market, market_lines
 from stream_app.market.policies import POLICIES
 from stream_app.support.compiled import Ints
 from stream_app.support.packed import Packed, pack

@@ -20,7 +20,7 @@ from selenium import webdriver
 
 from scripts.prebid.checks import differences
 from stream_app import Engine, settle
-from stream_app.engine.models import as_published, first_model
+from stream_app.engine.learning.models import as_published, first_model
 from stream_app.engine.rules import Rules
 from stream_app.support.processes import free_ports
 from stream_app.wire.output.floors import floors_file

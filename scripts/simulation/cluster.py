@@ -10,7 +10,7 @@ import numpy as np
 
 from stream_app.cluster.forwarding import Router, is_for_all
 from stream_app.cluster.restore import rebuilt_book
-from stream_app.engine.models import steered_models
+from stream_app.engine.learning.models import steered_models
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book, PartitionState
 from stream_app.engine.step import step
@@ -121,8 +121,8 @@ class Cluster:
         others = [model for _, model in result.models] + steered_models(book)
         published = list(map(msgspec.json.encode, [*others, *(window for _, window in result.windows)]))
         changes: dict[bytes, bytes] = {}
-        for piece in (*book.export_changes(), Checkpoint(0, len(self._inputs), len(book)).piece()):
-            changes.update(zip(*(each.unpacked() for each in changelog_records(piece)), strict=True))
+        for part in (*book.export_changes(), Checkpoint(0, len(self._inputs), len(book)).chunk_batch()):
+            changes.update(zip(*(each.unpacked() for each in changelog_records(part)), strict=True))
         records = [*settlements, *published, *changes.values()]
         written = sum(map(len, [*records, *keys, *changes])) + _BYTES_A_RECORD * len(records)
         if budget and written > 2 * budget:
@@ -160,6 +160,9 @@ class Cluster:
             for key in latest.keys() - {CHECKPOINT_KEY, PARTITION_KEY}:
                 self._changelogs[partition_of(key[KEY_HEAD.size :].decode(), count)][key] = latest[key]
         for latest in self._changelogs:
-            for piece in (shared.piece(), Checkpoint(0, count, len(list(sellers_in(latest)))).piece()):
-                latest.update(zip(*(each.unpacked() for each in changelog_records(piece)), strict=True))
+            for part in (
+                shared.chunk_batch(),
+                Checkpoint(0, count, len(list(sellers_in(latest)))).chunk_batch(),
+            ):
+                latest.update(zip(*(each.unpacked() for each in changelog_records(part)), strict=True))
         self.books = list(map(self._restored, range(count)))

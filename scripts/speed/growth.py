@@ -11,7 +11,7 @@ from scripts.speed.rig import Rig, rig_for, standard_market
 from scripts.speed.sampling import memory_bytes, peak_bytes, watch_workers
 from stream_app.kafka.reading import log_bounds
 from stream_app.logs.log import LogOptions, open_log
-from stream_app.logs.synthetic_market import START_MS, Market
+from stream_app.logs.synthetic.market import START_MS, Market
 from stream_app.operations.replay import Pace, replay_log
 
 _SELLERS = 10_000

@@ -16,7 +16,7 @@ from scripts.speed.rig import rig_for, standard_market
 from stream_app.broker.node import KafkaNode
 from stream_app.cli.logging_setup import silence_libraries
 from stream_app.cli.terminal import notify
-from stream_app.logs.synthetic import Market
+from stream_app.logs.synthetic.lines import Market
 from stream_app.support.processes import free_ports
 from stream_app.worker.warm_up import warm_up
 

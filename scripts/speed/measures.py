@@ -26,7 +26,7 @@ from stream_app.backtest.simulation import simulate_log
 from stream_app.cli.terminal import notify
 from stream_app.engine.rules import Rules
 from stream_app.logs.log import LogOptions, open_log
-from stream_app.logs.synthetic import Market, market_lines
+from stream_app.logs.synthetic.lines import Market, market_lines
 
 Figures = dict[str, Any]
 _IDLE_SECONDS = 30

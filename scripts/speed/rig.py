@@ -20,7 +20,7 @@ from stream_app.kafka.aiokafka_seam import ReadyBatch
 from stream_app.kafka.clients import open_admin, open_consumer, open_producer
 from stream_app.kafka.record_batches import HEADER_BYTES, LZ4, RecordBatch, record_batches
 from stream_app.kafka.topics import create_topic, partitions_of_keys
-from stream_app.logs.synthetic import Market, market_lines
+from stream_app.logs.synthetic.lines import Market, market_lines
 from stream_app.support.clock import now_ms
 from stream_app.support.packed import pack, writable
 

@@ -11,8 +11,8 @@ import orjson
 from scripts.faults import exchange_records
 from scripts.speed.rig import AUCTIONS_PER_DAY, standard_market
 from stream_app.engine.periods import DAY_MS
-from stream_app.logs.synthetic import market_lines
-from stream_app.logs.synthetic_market import START_MS, draw_blocks
+from stream_app.logs.synthetic.lines import market_lines
+from stream_app.logs.synthetic.market import START_MS, draw_blocks
 from stream_app.market.outcomes.floors import ARMS, HOLDOUT
 
 OUTCOMES = '[contract]\npolicy = "adaptive"\nlearning = "outcomes"\npricing = "first"\nunit = "cpm"\n'

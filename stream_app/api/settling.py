@@ -8,12 +8,12 @@ import msgspec
 
 from stream_app.api.arguments import AFTER_EVERY_RECORD, Auctions, Input, read_auctions, read_rules
 from stream_app.api.quoting import Cost, Price, as_text, offer, quote
-from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import CLOSE_ALL
-from stream_app.engine.models import as_published, model_of, steered_models
+from stream_app.engine.learning.models import as_published, model_of, steered_models
+from stream_app.engine.metrics.exchange import Exchange
+from stream_app.engine.metrics.windows import totals_since_first
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import step
-from stream_app.engine.windows import totals_since_first
 from stream_app.market.quotes import Offer, Published, Quote
 from stream_app.support.errors import RevshareError
 from stream_app.wire.output.settlements import settlement_values

@@ -8,8 +8,8 @@ import numpy as np
 
 from stream_app.backtest.results import MONEY_CAUTIONS, Notice
 from stream_app.backtest.sample import Sample, Seller
-from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import CLOSE_ALL, Auctions, Batch
+from stream_app.engine.metrics.exchange import Exchange
 from stream_app.engine.outputs import StepResult
 from stream_app.engine.periods import DAY_MS
 from stream_app.engine.rejections import Rejection

@@ -8,8 +8,8 @@ from typing import BinaryIO
 
 import msgspec
 
-from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import CLOSE_ALL, Auctions, Batch
+from stream_app.engine.metrics.exchange import Exchange
 from stream_app.engine.outputs import StepResult
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book

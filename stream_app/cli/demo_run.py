@@ -12,7 +12,7 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 
 from stream_app.broker.worker_process import WorkerProcess
-from stream_app.cli.live_table import LatestWindows, follow_windows
+from stream_app.cli.tables.live import LatestWindows, follow_windows
 from stream_app.cli.terminal import notices, results
 from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.topics import Topic

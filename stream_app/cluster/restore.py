@@ -15,7 +15,7 @@ from stream_app.kafka.aiokafka_seam import whole_batches
 from stream_app.kafka.clients import Cluster, open_consumer
 from stream_app.kafka.reading import fetch_until, group_offsets, log_bounds
 from stream_app.support.errors import UnusableState
-from stream_app.wire.changelog.records import Checkpoint, stored_checkpoint, stored_pieces
+from stream_app.wire.changelog.records import Checkpoint, stored_checkpoint, stored_chunk_batches
 
 log = logging.getLogger(__name__)
 
@@ -71,8 +71,8 @@ def is_replaced(topics: Topics, topic: Topic, stored_id: int, is_accepted: bool)
 
 
 def rebuilt_book(rules: Rules, latest: Mapping[bytes, bytes]) -> tuple[Book, Checkpoint | None]:
-    (pieces, checkpoint), book = stored_pieces(latest), Book(rules)
-    book.adopt(pieces)
+    (chunk_batches, checkpoint), book = stored_chunk_batches(latest), Book(rules)
+    book.adopt(chunk_batches)
     return book, checkpoint
 
 

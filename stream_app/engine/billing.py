@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from stream_app.engine.context import StepContext
 from stream_app.engine.contracts import next_period, put_in_force, terms_date
 from stream_app.engine.inputs import Close
+from stream_app.engine.metrics.windows import has_panes, note_tallies, start_panes
 from stream_app.engine.outputs import FORMAT, Entry, PeriodClose
 from stream_app.engine.periods import PERIODS, period_label, period_of_day
 from stream_app.engine.rules import Contract, Rules
+from stream_app.engine.settling.context import StepContext
 from stream_app.engine.state.accounts import NEVER, NO_TERMS, OUTSIDE, PERIOD_COUNTS
 from stream_app.engine.state.book import Book
 from stream_app.engine.state.directory import UNKNOWN
@@ -27,7 +28,6 @@ from stream_app.engine.state.stores import (
     store_index,
 )
 from stream_app.engine.state.terms import Terms
-from stream_app.engine.windows import has_panes, note_tallies, start_panes
 from stream_app.market.ledger import TOTALS, pay_refund, refund_due, start_period
 from stream_app.market.money import MICROS, MU_ONE
 from stream_app.market.outcomes.measured import MEASURES

@@ -5,15 +5,15 @@ import sys
 import numpy as np
 
 from stream_app.engine.billing import cross_periods, open_accounts
-from stream_app.engine.booking import State
-from stream_app.engine.context import StepContext
 from stream_app.engine.contracts import next_contract
-from stream_app.engine.expiry import expire_waits, open_for_expiry
 from stream_app.engine.inputs import Batch
-from stream_app.engine.orders import apply_order
+from stream_app.engine.learning.retraining import StartFit, fit_at_once, retrain
+from stream_app.engine.orders.handlers import apply_order
 from stream_app.engine.outputs import AT_BOUNDARY, NEEDS_ACCOUNT, NEEDS_PERIOD, NEEDS_TERMS, StepResult
-from stream_app.engine.retraining import StartFit, fit_at_once, retrain
-from stream_app.engine.settle import settle_rows
+from stream_app.engine.settling.booking import State
+from stream_app.engine.settling.context import StepContext
+from stream_app.engine.settling.expiry import expire_waits, open_for_expiry
+from stream_app.engine.settling.rows import settle_rows
 from stream_app.engine.state.accounts import NEVER
 from stream_app.engine.state.book import Book
 from stream_app.engine.state.working_set import distinct

@@ -11,17 +11,17 @@ from msgspec import Struct
 from stream_app.engine.billing import periods_to_close, shown_sums, shown_terms
 from stream_app.engine.contracts import Dated, orders_of
 from stream_app.engine.inputs import Close
-from stream_app.engine.models import model_of
+from stream_app.engine.learning.models import model_of
+from stream_app.engine.metrics.windows import totals_since_first
 from stream_app.engine.outputs import SellerModel
 from stream_app.engine.periods import PERIODS, period_label
 from stream_app.engine.rules import Contract, Learning, Rules
 from stream_app.engine.state.accounts import NEVER
 from stream_app.engine.state.book import Book
+from stream_app.engine.state.chunks import ChunkBatch
 from stream_app.engine.state.directory import UNKNOWN
-from stream_app.engine.state.pieces import Piece
 from stream_app.engine.state.stores import UNFINALIZED, WRITTEN
 from stream_app.engine.state.terms import denomination_of
-from stream_app.engine.windows import totals_since_first
 from stream_app.market.denomination import Unit
 from stream_app.market.money import MICROS, MU_ONE
 from stream_app.market.outcomes.measured import Measured
@@ -135,9 +135,9 @@ class BookView:
         self._book = book
 
     @classmethod
-    def of_stored(cls, rules: Rules, pieces: Iterable[Piece]) -> "BookView":
+    def of_stored(cls, rules: Rules, chunk_batches: Iterable[ChunkBatch]) -> "BookView":
         """For tools that read the accounts' changelog. It shows accounts and no models, so it needs only that one."""
-        (book := Book(rules)).adopt(pieces, to_read=True)
+        (book := Book(rules)).adopt(chunk_batches, to_read=True)
         return cls(book)
 
     def __len__(self) -> int:

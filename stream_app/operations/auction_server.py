@@ -10,11 +10,11 @@ import msgspec
 from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.topics import Topic
 from stream_app.engine.inputs import Close
-from stream_app.engine.models import as_published, first_model
+from stream_app.engine.learning.models import as_published, first_model
 from stream_app.engine.rules import Rules
 from stream_app.kafka.reading import follow
-from stream_app.logs.rivals import WrapperMarket
-from stream_app.logs.synthetic import Market, lots
+from stream_app.logs.synthetic.lines import Market, lots
+from stream_app.logs.synthetic.rivals import WrapperMarket
 from stream_app.market.money import MICROS
 from stream_app.market.quotes import Published, offer_for, quote_for
 from stream_app.operations.sending import open_sender

@@ -185,14 +185,14 @@ async def _move_sellers(topics: Topics, producer: Any, count: int) -> list[str]:
     if any(shared):  # a pause of all sellers, or a finalized period, holds on the new partitions too
         outbox = Outbox(topics)
         for number in range(count):
-            outbox.add(Topic.ACCOUNTS_CHANGELOG, number, *changelog_records(shared.piece()))
+            outbox.add(Topic.ACCOUNTS_CHANGELOG, number, *changelog_records(shared.chunk_batch()))
         await commit(producer, outbox)
     return sorted(sellers)
 
 
 async def _commit(topics: Topics, producer: Any, outbox: Outbox, checkpoints: Checkpoints) -> None:
     for number, checkpoint in checkpoints.items():
-        outbox.add(Topic.ACCOUNTS_CHANGELOG, number, *changelog_records(checkpoint.piece()))
+        outbox.add(Topic.ACCOUNTS_CHANGELOG, number, *changelog_records(checkpoint.chunk_batch()))
     offsets = {topics.partition(Topic.AUCTIONS, number): each.next_offset for number, each in checkpoints.items()}
     await commit(producer, outbox, topics.cluster.topic_prefix, offsets)
 

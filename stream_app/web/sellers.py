@@ -6,7 +6,7 @@ from urllib.parse import unquote
 
 from aiohttp import web
 
-from stream_app.engine.models import as_published
+from stream_app.engine.learning.models import as_published
 from stream_app.engine.rejections import Rejection, quoted
 from stream_app.kafka.topics import partition_of
 from stream_app.market.quotes import Published, cost_of, offer_for, quote_for, reserve_of

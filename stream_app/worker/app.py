@@ -9,8 +9,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.topics import TABLE_CHANGELOGS, Topic, Topics
+from stream_app.engine.learning.retraining import FittedModels, TrainingJob
 from stream_app.engine.outputs import SellerModel
-from stream_app.engine.retraining import FittedModels, TrainingJob
 from stream_app.engine.views import BookView, SellerAccount, SellerHistory
 from stream_app.kafka.clients import connection_options
 from stream_app.kafka.faust_seam import SeamedApp, ViewTable, WholeFetches

@@ -263,8 +263,8 @@ class Partition(Owner):
     def _add_changes(self, outbox: Outbox, next_offset: int) -> None:
         changes = self._book.export_changes()
         checkpoint = self._checkpoint._replace(next_offset=next_offset, seller_count=len(self._book))
-        for piece in (*changes, checkpoint.piece()):
-            outbox.add(changelog_of(piece.part), self.number, *changelog_records(piece))
+        for chunk_batch in (*changes, checkpoint.chunk_batch()):
+            outbox.add(changelog_of(chunk_batch.part), self.number, *changelog_records(chunk_batch))
 
     def _run_timers(self, outbox: Outbox) -> None:
         windows = self._stale.next_turn(self._book, 1 + self._allowance.bytes // _BYTES_A_WINDOW)

@@ -9,7 +9,7 @@ from typing import Any
 
 from stream_app.cluster.restore import latest_values
 from stream_app.cluster.topics import Topic, Topics
-from stream_app.engine.exchange import ALL_TIME, Exchange, accumulate
+from stream_app.engine.metrics.exchange import ALL_TIME, Exchange, accumulate
 from stream_app.engine.outputs import Tallies
 from stream_app.engine.rules import Rules
 from stream_app.kafka.clients import open_consumer

@@ -10,9 +10,9 @@ from stream_app.cluster.forwarding import Router
 from stream_app.cluster.rejections import rejected_records
 from stream_app.cluster.topics import Topic, Topics
 from stream_app.engine.inputs import Close, Expire, Shrink
-from stream_app.engine.models import steered_models
+from stream_app.engine.learning.models import steered_models
+from stream_app.engine.learning.retraining import FittedModels, TrainingJob
 from stream_app.engine.outputs import SellerModel, StepResult, Window
-from stream_app.engine.retraining import FittedModels, TrainingJob
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import StartFit, step
 from stream_app.kafka.topics import partitions_of_keys

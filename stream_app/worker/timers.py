@@ -8,9 +8,9 @@ from itertools import islice
 from stream_app.engine.billing import latest_time
 from stream_app.engine.idle import due_closes, due_expiry, due_shrinks
 from stream_app.engine.inputs import Close
+from stream_app.engine.metrics.windows import open_windows
 from stream_app.engine.outputs import Window
 from stream_app.engine.state.book import Book
-from stream_app.engine.windows import open_windows
 from stream_app.wire.output.orders import close_records, expire_records, shrink_records
 
 _WINDOWS_PER_TURN = 50

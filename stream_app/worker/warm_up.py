@@ -71,7 +71,7 @@ def _settled(book: Book, values: list[bytes], latest: dict[bytes, bytes]) -> lis
     outcome = step(book, decode(messages.values, DAY_MS), budget=1 << 20)
     _warm_up_intake(messages)
     partitions_of_keys(settlement_keys(outcome), 1)
-    for keys, stored in map(changelog_records, [*book.export_changes(), Checkpoint(0, 1, len(book)).piece()]):
+    for keys, stored in map(changelog_records, [*book.export_changes(), Checkpoint(0, 1, len(book)).chunk_batch()]):
         latest.update(zip(keys.unpacked(), stored.unpacked(), strict=True))
     return list(map(msgspec.json.decode, settlement_values(outcome).unpacked()))
 

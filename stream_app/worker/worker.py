@@ -9,7 +9,7 @@ from typing import Any
 from faust.types import TP
 
 from stream_app.cluster.topics import Accepted, Topic, Topics
-from stream_app.engine.exchange import Exchange
+from stream_app.engine.metrics.exchange import Exchange
 from stream_app.engine.rules import Rules
 from stream_app.kafka.owner import ENGINE_ERROR, Owner
 from stream_app.support.memory import give_back_memory

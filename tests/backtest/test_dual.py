@@ -3,7 +3,7 @@ import pytest
 
 from stream_app.backtest.dual import MUS, DualFunction
 from stream_app.backtest.sample import Sample
-from stream_app.logs.synthetic import Market, market_auctions
+from stream_app.logs.synthetic.lines import Market, market_auctions
 
 
 @pytest.mark.parametrize(("alpha", "cost_level"), [(0.2, 1), (0.05, 0), (0.5, 3), (0, 1)])

@@ -9,7 +9,7 @@ from stream_app.backtest.options import Options
 from stream_app.backtest.run import backtest
 from stream_app.backtest.split import SLICES
 from stream_app.backtest.wording import is_clear
-from stream_app.logs.synthetic import Market, market_auctions
+from stream_app.logs.synthetic.lines import Market, market_auctions
 from stream_app.market.performance import performance_by_policy
 from stream_app.market.policies import HYBRID, POLICY_COUNT
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stream_app import backtest
-from stream_app.logs.synthetic import Market, write_market
+from stream_app.logs.synthetic.lines import Market, write_market
 from tests.markets import DAY, HOUR, MONDAY, auction, command
 
 ON_IMPRESSION = {"contract": {"bill_on": "impression", "impression_within": "30m", "unit": "cpm"}}

@@ -10,7 +10,7 @@ from stream_app.backtest.options import Options
 from stream_app.backtest.report import render_report
 from stream_app.backtest.run import backtest
 from stream_app.engine.rules import Rules
-from stream_app.logs.synthetic import Market, market_auctions, write_market
+from stream_app.logs.synthetic.lines import Market, market_auctions, write_market
 from stream_app.support.texts import Texts
 from tests.browser import PHONE
 from tests.markets import command

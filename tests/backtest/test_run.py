@@ -7,7 +7,7 @@ import pytest
 from stream_app.backtest.options import Options
 from stream_app.backtest.run import backtest
 from stream_app.engine.rules import Rules
-from stream_app.logs.synthetic import Market, market_auctions
+from stream_app.logs.synthetic.lines import Market, market_auctions
 from stream_app.wire.input.decode import decode
 from tests.markets import DAY, MONDAY, POLICIES, auction, market, run
 

@@ -7,7 +7,7 @@ from stream_app.backtest.options import Options
 from stream_app.backtest.results import Intervals
 from stream_app.backtest.run import backtest
 from stream_app.backtest.wording import amount, log_names, percent, verdict
-from stream_app.logs.synthetic import Market, market_auctions
+from stream_app.logs.synthetic.lines import Market, market_auctions
 
 
 def totals(**market):

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from stream_app.logs.synthetic import Market, write_market
+from stream_app.logs.synthetic.lines import Market, write_market
 from tests.markets import POLICIES, as_lines, command, market
 
 INTERFACE_KEYS = {"alpha", "policy", "auctions", "sold", "revenue_share", "lift", "mu"} | {

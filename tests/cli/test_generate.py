@@ -5,7 +5,7 @@ import pytest
 
 from stream_app.cli.commands.demo import generate
 from stream_app.cli.main import main
-from stream_app.logs.synthetic import Market, market_lines
+from stream_app.logs.synthetic.lines import Market, market_lines
 
 
 def run(*arguments):

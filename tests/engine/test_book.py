@@ -5,8 +5,8 @@ from stream_app.engine.views import BookView
 from tests.markets import CLOSE, DAY, HOUR, MONDAY, POLICIES, auction, contract, exported_whole, market, run, settings
 
 
-def sellers_in(piece):
-    return set(map(bytes.decode, piece.sellers.unpacked()))
+def sellers_in(chunk_batch):
+    return set(map(bytes.decode, chunk_batch.sellers.unpacked()))
 
 
 def awake(book):
@@ -61,7 +61,7 @@ def test_a_seller_has_shadows_of_its_own_only_from_its_first_training():
 
 def test_a_seller_that_was_shrunk_takes_little_room_and_comes_back_as_if_it_had_not_been():
     def stored_words():
-        return sum(len(piece.words) for piece in exported_whole(shrunk.book))
+        return sum(len(chunk_batch.words) for chunk_batch in exported_whole(shrunk.book))
 
     log, later = market(2), [each | {"id": f"b{each['id']}", "ts": each["ts"] + 30 * DAY} for each in market(3)]
     shrunk, kept = (run([*log, CLOSE], **settings()) for _ in range(2))

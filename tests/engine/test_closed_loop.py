@@ -11,7 +11,7 @@ import pytest
 import stream_app
 from scripts.evaluation.closed_loop_runs import CONFIG, Oracle, run_loop
 from stream_app import Engine, RevshareError
-from stream_app.logs.synthetic import Market, lots
+from stream_app.logs.synthetic.lines import Market, lots
 from tests.markets import DAY, HOUR, MONDAY, auction, run
 
 MARKET = Market(auctions=12_000, sellers=1, days=3, seed=3, segments=3, buyers="hidden")

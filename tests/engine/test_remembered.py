@@ -85,7 +85,7 @@ def test_what_redrive_has_checked_passes_once_and_only_while_nothing_since_its_c
 
 def test_the_memory_shrinks_again_after_a_burst():
     def held():
-        return len(next(piece for piece in exported_whole(result.book) if piece.part == "ids").words)
+        return len(next(chunk_batch for chunk_batch in exported_whole(result.book) if chunk_batch.part == "ids").words)
 
     result = run([auction(f"burst-{n}") for n in range(20_000)], remembered_ids=500)
     assert held() == 20_000

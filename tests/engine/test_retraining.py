@@ -2,12 +2,12 @@ from fractions import Fraction
 
 import pytest
 
-from stream_app.engine import retraining
 from stream_app.engine.inputs import Batch
+from stream_app.engine.learning import retraining
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import step
-from stream_app.logs.synthetic import Market, market_auctions
+from stream_app.logs.synthetic.lines import Market, market_auctions
 from stream_app.market.quotes import reserve_of
 from tests.market import reference
 from tests.markets import DAY, HOUR, MINUTE, MONDAY, POLICIES, auction, exported_whole, market, run, settings
@@ -18,7 +18,7 @@ def steady(name, count, start, length, price=2):
 
 
 def history_of(result):
-    return next(piece for piece in exported_whole(result.book) if piece.part == "history").words.reshape(-1, 4)
+    return next(part for part in exported_whole(result.book) if part.part == "history").words.reshape(-1, 4)
 
 
 def observed(stated):

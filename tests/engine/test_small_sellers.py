@@ -4,7 +4,7 @@ from concurrent.futures import Future
 
 import pytest
 
-from stream_app.engine.retraining import fit_at_once
+from stream_app.engine.learning.retraining import fit_at_once
 from stream_app.engine.step import step
 from stream_app.wire.input.decode import decode
 from tests.markets import CLOSE, DAY, HOUR, MINUTE, MONDAY, as_lines, auction, market, run, settings

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stream_app.logs.synthetic import Market, market_auctions, market_lines, write_market
+from stream_app.logs.synthetic.lines import Market, market_auctions, market_lines, write_market
 from stream_app.support.errors import UsageError
 from stream_app.wire.input.decode import decode
 

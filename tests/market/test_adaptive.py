@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from scripts.evaluation.adaptive_profits import frozen_profits
-from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import Batch, Close
-from stream_app.engine.models import as_published, steered_models
+from stream_app.engine.learning.models import as_published, steered_models
+from stream_app.engine.metrics.exchange import Exchange
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.book import Book
 from stream_app.engine.step import step
-from stream_app.logs.synthetic import market_auctions
-from stream_app.logs.synthetic_market import Market
+from stream_app.logs.synthetic.lines import market_auctions
+from stream_app.logs.synthetic.market import Market
 from stream_app.market.quotes import reserve_of
 from stream_app.market.sums import LOW
 

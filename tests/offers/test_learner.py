@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_app.logs.rivals import Rival, WrapperMarket
+from stream_app.logs.synthetic.rivals import Rival, WrapperMarket
 from stream_app.market.offers.chance import fit_chance
 from stream_app.market.offers.training import Situation, Wins, fit_takes
 

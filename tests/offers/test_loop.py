@@ -4,8 +4,8 @@ import pytest
 
 from scripts.evaluation.offers import RIVALS, fixed_fees, run_loop
 from stream_app import Engine, settle
-from stream_app.logs.rivals import WrapperMarket
-from stream_app.logs.synthetic import Market, lots
+from stream_app.logs.synthetic.lines import Market, lots
+from stream_app.logs.synthetic.rivals import WrapperMarket
 from tests.markets import HOUR, MONDAY, auction
 
 IMPRESSIONS = {"bill_on": "impression", "impression_within": "30m"}

@@ -10,7 +10,7 @@ from aiokafka.admin import NewTopic
 
 from stream_app import Engine
 from stream_app.kafka.clients import open_admin, open_producer
-from stream_app.logs.rivals import WrapperMarket
+from stream_app.logs.synthetic.rivals import WrapperMarket
 from tests.engine.test_manual import blocks
 from tests.markets import DAY, MONDAY, as_lines
 from tests.worker.harness import until

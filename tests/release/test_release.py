@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 
 from stream_app.cluster.restore import rebuilt_book
-from stream_app.engine.exchange import Exchange
+from stream_app.engine.metrics.exchange import Exchange
 from stream_app.engine.rules import Rules
 from stream_app.engine.views import BookView
 from tests.markets import CLOSE, Run, command

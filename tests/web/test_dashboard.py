@@ -14,7 +14,7 @@ from selenium.webdriver.common.keys import Keys
 
 from stream_app import Engine
 from stream_app.kafka.topics import partition_of
-from stream_app.logs.synthetic import Market, lots
+from stream_app.logs.synthetic.lines import Market, lots
 from stream_app.operations.orders.pausing import send_pause
 from tests.browser import PHONE
 from tests.markets import MONDAY, auction, contract, market, order, reversal

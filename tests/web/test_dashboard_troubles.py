@@ -9,7 +9,7 @@ import threading
 from aiokafka import TopicPartition
 from aiokafka.admin import RecordsToDelete
 
-from stream_app.cli.live_table import Sources
+from stream_app.cli.tables.live import Sources
 from stream_app.cluster.topics import Topic
 from stream_app.kafka.clients import open_admin, open_producer
 from stream_app.support.clock import now_ms

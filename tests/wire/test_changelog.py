@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_app.cluster.restore import rebuilt_book
-from stream_app.engine.exchange import Exchange
 from stream_app.engine.inputs import Close
+from stream_app.engine.metrics.exchange import Exchange
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.accounts import SELLER
 from stream_app.engine.state.book import PartitionState
@@ -39,10 +39,10 @@ NOW = MONDAY + 10**10
 STORED = sorted((Path(__file__).parent / "stored").glob("format-*.json.gz"))
 
 
-def records_of(pieces):
+def records_of(chunk_batches):
     return {
         key: value
-        for both in map(changelog_records, pieces)
+        for both in map(changelog_records, chunk_batches)
         for key, value in zip(*(each.unpacked() for each in both), strict=True)
     }
 
@@ -51,7 +51,7 @@ def settle_and_store(latest, lines, rules=RULES):
     """Restore from `latest`, settle, and write the changes back into it."""
     book, *_ = rebuilt_book(rules, latest)
     outcome = step(book, decode(lines, NOW))
-    latest |= (written := records_of([*book.export_changes(), Checkpoint(1, 1, len(book)).piece()]))
+    latest |= (written := records_of([*book.export_changes(), Checkpoint(1, 1, len(book)).chunk_batch()]))
     for key in [key for key, value in written.items() if not value]:
         del latest[key]
     return outcome, written
@@ -132,7 +132,7 @@ def test_an_adaptive_seller_resumes_with_its_stored_bank(path):
 def test_the_newest_sample_is_written_back_byte_for_byte():
     _, rules, latest, _ = opened(STORED[-1])
     book, checkpoint = rebuilt_book(rules, latest)
-    assert records_of([*markets.exported_whole(book), checkpoint.piece()]) == latest
+    assert records_of([*markets.exported_whole(book), checkpoint.chunk_batch()]) == latest
 
 
 def test_the_engines_state_is_the_newest_format():
@@ -186,7 +186,7 @@ def test_orders_outcomes_and_shrinking_survive_any_restore_and_leave_no_stale_re
             reasons + [why.reason for _, why in outcome.rejections],
         )
     assert (values, reasons) == (whole.values, [reason for _, reason in whole.rejections])
-    assert records_of([*markets.exported_whole(whole.book), Checkpoint(1, 1, 6).piece()]) == latest
+    assert records_of([*markets.exported_whole(whole.book), Checkpoint(1, 1, 6).chunk_batch()]) == latest
 
 
 def test_new_caps_are_stored_with_the_sellers_next_change():

@@ -17,7 +17,7 @@ from stream_app.engine.rules import Rules
 from stream_app.kafka.clients import open_admin, open_producer
 from stream_app.kafka.reading import partitions_of, read_to_end, total_lag
 from stream_app.logs.log import LogOptions, open_log
-from stream_app.logs.synthetic import Market, market_lines
+from stream_app.logs.synthetic.lines import Market, market_lines
 from stream_app.web.site import add_routes, open_site
 from stream_app.wire.output.orders import close_record
 from stream_app.worker.warm_up import warm_up

@@ -49,8 +49,8 @@ def backtest(
     from stream_app.backtest.options import PAPER_ALPHAS, Options
     from stream_app.backtest.report import render_report
     from stream_app.backtest.run import backtest_admitted
-    from stream_app.cli.backtest_tables import print_backtest
     from stream_app.cli.config import load_config
+    from stream_app.cli.tables.backtest import print_backtest
 
     rules = load_config(config).rules
     own_alpha = float(rules.contract.alpha)

@@ -10,10 +10,10 @@ from zoneinfo import ZoneInfo
 
 from typer import Argument, Option
 
-from stream_app.cli.columns import print_columns
 from stream_app.cli.delivery import counted, report_delivery
 from stream_app.cli.options import Broker, ConfigFile, TopicPrefix
 from stream_app.cli.settlement_options import note
+from stream_app.cli.tables.columns import print_columns
 from stream_app.cli.terminal import notify, printable
 from stream_app.support.clock import now_ms
 from stream_app.support.errors import RevshareError, UsageError

@@ -50,7 +50,7 @@ def demo(
     from stream_app.broker.worker_process import WorkerProcess
     from stream_app.cli.config import load_config
     from stream_app.cli.demo_run import run_demo
-    from stream_app.logs.synthetic import Market, write_market
+    from stream_app.logs.synthetic.lines import Market, write_market
     from stream_app.operations.auction_server import serve_auctions
     from stream_app.operations.replay import Pace, replay_log
     from stream_app.support.processes import free_ports
@@ -123,7 +123,7 @@ def generate(
     largest_share: Annotated[float | None, Option(metavar="X", help="One seller's fraction of all auctions.")] = None,
 ) -> None:
     """Write a synthetic market."""
-    from stream_app.logs.synthetic import Market, market_lines, write_market
+    from stream_app.logs.synthetic.lines import Market, market_lines, write_market
 
     market = Market(
         auctions=auctions,

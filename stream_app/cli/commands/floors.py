@@ -25,7 +25,7 @@ def floors(
 ) -> None:
     """Write a seller's current floors as a Prebid floors file."""
     from stream_app.cli.config import load_config
-    from stream_app.engine.models import as_published, first_model
+    from stream_app.engine.learning.models import as_published, first_model
     from stream_app.wire.output.floors import floors_file
 
     rules, deployment = load_config(config, broker=broker, topic_prefix=topic_prefix)

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from stream_app.cli.lift_table import since_first_view
 from stream_app.cli.log_options import LogFiles, reading, reads_logs, require_some
 from stream_app.cli.options import Broker, ConfigFile, TopicPrefix
+from stream_app.cli.tables.lift import since_first_view
 from stream_app.cli.terminal import notify, printable, progress_bar, results
 from stream_app.support.errors import RevshareError, UsageError
 

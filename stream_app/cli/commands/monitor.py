@@ -37,7 +37,7 @@ def monitor(
 
 
 async def _updates(deployment: "Deployment", seller: str | None, backlog: int) -> Updates:
-    from stream_app.cli.live_table import follow_windows
+    from stream_app.cli.tables.live import follow_windows
     from stream_app.kafka.reading import MissingTopic
 
     has_said = False
@@ -64,7 +64,7 @@ async def _show_table(updates: Updates, deployment: "Deployment", seller: str | 
     from rich.console import Group
     from rich.live import Live
 
-    from stream_app.cli.live_table import LatestWindows, PausedSellers, Sources
+    from stream_app.cli.tables.live import LatestWindows, PausedSellers, Sources
 
     latest, paused, sources, shown = LatestWindows(), PausedSellers(), Sources(), None
     follows = (lambda: paused.follow(deployment, seller), lambda: sources.follow(deployment))

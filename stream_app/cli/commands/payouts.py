@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from stream_app.cli.columns import print_columns
 from stream_app.cli.payment_options import Accepted, Preview, RatesFile, approval_of, checked_label, payout_run
 from stream_app.cli.settlement_options import SettlementOptions, note, with_options
+from stream_app.cli.tables.columns import print_columns
 from stream_app.cli.terminal import notify
 from stream_app.support.errors import RevshareError, UsageError
 

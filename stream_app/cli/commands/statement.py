@@ -10,9 +10,9 @@ from rich import box
 from rich.table import Table
 from typer import Argument, Option
 
-from stream_app.cli.columns import print_columns
 from stream_app.cli.payment_options import Accepted, Preview, RatesFile, approval_of, checked_label, payout_run
 from stream_app.cli.settlement_options import SettlementOptions, day_option, note, with_options
+from stream_app.cli.tables.columns import print_columns
 from stream_app.cli.terminal import printable, results
 from stream_app.support.errors import RevshareError, UsageError
 

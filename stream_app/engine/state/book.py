@@ -7,11 +7,11 @@ import numpy as np
 
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.accounts import ACCOUNT, CONTRACT_FIELDS, SELLER
-from stream_app.engine.state.pieces import (
+from stream_app.engine.state.chunks import (
     ACCOUNTS,
     CHUNK_NUMBERS,
     PARTITION,
-    Piece,
+    ChunkBatch,
     changed_chunks,
     changed_queue_chunks,
     cut_words,
@@ -51,8 +51,8 @@ class PartitionState(NamedTuple):
     is_paused: int = 0
     finalized_until: int = 0  # a day
 
-    def piece(self) -> Piece:
-        return Piece(PARTITION, pack([b""]), np.array([0]), np.array([len(self)]), np.array(self))
+    def chunk_batch(self) -> ChunkBatch:
+        return ChunkBatch(PARTITION, pack([b""]), np.array([0]), np.array([len(self)]), np.array(self))
 
     def merged(self, other: "PartitionState") -> "PartitionState":
         return max(self, other)._replace(finalized_until=max(self.finalized_until, other.finalized_until))
@@ -66,13 +66,13 @@ class Book(WorkingSet):
     def __iter__(self) -> Iterator[str]:
         return iter(self._directory.numbers)
 
-    def export_changes(self) -> list[Piece]:
+    def export_changes(self) -> list[ChunkBatch]:
         """The chunks that have changed since the last call, or since their sellers were adopted."""
-        pieces = self._pieces(self.dirty)
+        chunk_batches = self._chunk_batches(self.dirty)
         if self.partition != self._saved_partition:
-            pieces.append(self.partition.piece())
+            chunk_batches.append(self.partition.chunk_batch())
         self.discard_changes()
-        return pieces
+        return chunk_batches
 
     def discard_changes(self) -> None:
         """For a book that is never stored, so that its idle sellers sleep too."""
@@ -80,29 +80,29 @@ class Book(WorkingSet):
         self._saved_partition = self.partition
         self.sweep(is_checkpoint=True)
 
-    def adopt(self, pieces: Iterable[Piece], *, to_read: bool = False) -> None:
+    def adopt(self, chunk_batches: Iterable[ChunkBatch], *, to_read: bool = False) -> None:
         """Take whole sellers, and prove that no part of them is missing. A book `to_read` takes only the accounts."""
-        by_part = {piece.part: piece for piece in pieces}
+        by_part = {chunk_batch.part: chunk_batch for chunk_batch in chunk_batches}
         if shared := by_part.pop(PARTITION, None):
             self.partition = self._saved_partition = PartitionState(*shared.words.tolist())
         require_stored(ACCOUNTS in by_part or not by_part, ACCOUNTS)
         names = list(Texts(by_part[ACCOUNTS].sellers)) if by_part else []
         places = dict(zip(names, range(len(names)), strict=True))
-        owners = {part: _owners(piece, places) for part, piece in by_part.items()}
+        owners = {part: _owners(chunk_batch, places) for part, chunk_batch in by_part.items()}
         for first in range(0, len(names), _ADOPTED_AT_ONCE):  # so that few are awake at a time
             handles, portion = self.for_reading(names[first : first + _ADOPTED_AT_ONCE]), {}
-            for part, piece in by_part.items():
+            for part, chunk_batch in by_part.items():
                 is_taken = (first <= owners[part]) & (owners[part] < first + len(handles))
-                portion[part] = piece.take(is_taken), owners[part][is_taken] - first
+                portion[part] = chunk_batch.take(is_taken), owners[part][is_taken] - first
             self._take(handles, portion, to_read)
             if len(names) > _ADOPTED_AT_ONCE:
                 self.put_to_sleep(handles)
 
-    def _take(self, handles: Ints, portion: dict[str, tuple[Piece, Ints]], to_read: bool) -> None:
+    def _take(self, handles: Ints, portion: dict[str, tuple[ChunkBatch, Ints]], to_read: bool) -> None:
         self._take_accounts(handles, portion[ACCOUNTS][0])
         for index, store in enumerate(STORES):
             if not to_read or (index > QUEUE and index not in MODEL_STORES):
-                none = Piece(store.name, pack([]), handles[:0], handles[:0], handles[:0]), handles[:0]
+                none = ChunkBatch(store.name, pack([]), handles[:0], handles[:0], handles[:0]), handles[:0]
                 self._take_store(handles, index, store, *portion.get(store.name, none))
         narrow_panes(self.stores, handles)
         self._note_saved(handles)
@@ -128,23 +128,23 @@ class Book(WorkingSet):
         contracts = [each.contract for each in self.terms_at(measured)]
         runtimes["salt"][measured] = list(map(salt_of, self.names(measured), contracts))
 
-    def _take_accounts(self, handles: Ints, piece: Piece) -> None:
+    def _take_accounts(self, handles: Ints, chunk_batch: ChunkBatch) -> None:
         accounts, runtimes = self.accounts, self.runtimes
-        starts, has_learner = np.cumsum(piece.sizes) - piece.sizes, piece.sizes == _SELLER_WORDS
-        require_stored((has_learner | (piece.sizes == _ACCOUNT_WORDS)).all(), ACCOUNTS)
-        as_words(accounts)[handles] = piece.words[starts[:, np.newaxis] + np.arange(_ACCOUNT_WORDS)]
+        starts, has_learner = np.cumsum(chunk_batch.sizes) - chunk_batch.sizes, chunk_batch.sizes == _SELLER_WORDS
+        require_stored((has_learner | (chunk_batch.sizes == _ACCOUNT_WORDS)).all(), ACCOUNTS)
+        as_words(accounts)[handles] = chunk_batch.words[starts[:, np.newaxis] + np.arange(_ACCOUNT_WORDS)]
         require_stored((has_learner >= accounts["has_learner"][handles]).all(), ACCOUNTS)
         has_learner = accounts["has_learner"][handles] != 0
         learners, words = self.take_learners(handles[has_learner]), np.arange(_ACCOUNT_WORDS, _SELLER_WORDS)
-        as_words(self.learners)[learners] = piece.words[starts[has_learner, np.newaxis] + words]
+        as_words(self.learners)[learners] = chunk_batch.words[starts[has_learner, np.newaxis] + words]
         runtimes["announced_mu"][handles] = accounts["live"]["mu"][handles]
         runtimes["next_until"][handles[self.has(handles, ORDERS)]] = 0
         runtimes["queue_base"][handles] = accounts["queue_head"][handles] // CHUNK_BYTES * CHUNK_BYTES
 
-    def _take_store(self, handles: Ints, index: int, store: Store, piece: Piece, owners: Ints) -> None:
+    def _take_store(self, handles: Ints, index: int, store: Store, chunk_batch: ChunkBatch, owners: Ints) -> None:
         """`owners` has each chunk's seller, as an index into `handles`."""
-        width, chunks = len(store.columns), piece.chunks
-        chunk_rows, odd_words = np.divmod(piece.sizes, width)
+        width, chunks = len(store.columns), chunk_batch.chunks
+        chunk_rows, odd_words = np.divmod(chunk_batch.sizes, width)
         rows = np.bincount(owners, chunk_rows, len(handles)).astype(np.int64)
         if store.cursor:
             is_whole = rows == self.accounts[store.cursor][handles].min(axis=1)
@@ -158,15 +158,21 @@ class Book(WorkingSet):
         fits = (odd_words == 0) & (starts + chunk_rows <= rows[owners])
         require_stored(is_whole.all() and fits.all(), store.name.replace("_", " "))
         paste_words(
-            self.stores, handles[owners] * STORE_COUNT + index, starts, rows[owners], piece.sizes, piece.words, width
+            self.stores,
+            handles[owners] * STORE_COUNT + index,
+            starts,
+            rows[owners],
+            chunk_batch.sizes,
+            chunk_batch.words,
+            width,
         )
 
-    def _pieces(self, handles: Ints) -> list[Piece]:
+    def _chunk_batches(self, handles: Ints) -> list[ChunkBatch]:
         if not len(handles):
             return []
         accounts, runtimes, names = self.accounts, self.runtimes, Texts.of(self.names(handles)).packed
         rows = joined_rows(as_words(accounts), as_words(self.learners), handles, runtimes["learner"][handles])
-        pieces = [Piece(ACCOUNTS, names, np.zeros_like(handles), *rows)]
+        chunk_batches = [ChunkBatch(ACCOUNTS, names, np.zeros_like(handles), *rows)]
         present = accounts["present_stores"][handles]
         replaced = runtimes["dirty_stores"][handles] & (runtimes["saved_stores"][handles] | present)
         for index, store in enumerate(STORES):
@@ -184,8 +190,8 @@ class Book(WorkingSet):
                 ends = (present[sellers] >> index & 1) * store.chunk_rows
             if len(sellers):
                 cut = cut_words(self.stores, handles[sellers] * STORE_COUNT + index, starts, ends, len(store.columns))
-                pieces.append(Piece(store.name, names.take(sellers), chunks, *cut))
-        return pieces
+                chunk_batches.append(ChunkBatch(store.name, names.take(sellers), chunks, *cut))
+        return chunk_batches
 
     def _note_saved(self, handles: Ints) -> None:
         accounts, runtimes = self.accounts, self.runtimes
@@ -207,7 +213,7 @@ def require_stored(is_there: bool | np.bool_, what: str) -> None:
         raise UnusableState(f"the stored state lacks some of {what}; a changelog was deleted, cut short or changed")
 
 
-def _owners(piece: Piece, places: dict[str, int]) -> Records:
-    sellers, seller_of_chunk = Texts(piece.sellers).distinct
+def _owners(chunk_batch: ChunkBatch, places: dict[str, int]) -> Records:
+    sellers, seller_of_chunk = Texts(chunk_batch.sellers).distinct
     require_stored(all(map(places.__contains__, sellers)), ACCOUNTS)
     return np.array([places[seller] for seller in sellers], np.int64)[seller_of_chunk]

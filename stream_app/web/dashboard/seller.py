@@ -3,7 +3,7 @@
 from aiohttp import web
 from msgspec import Struct
 
-from stream_app.engine.models import as_published
+from stream_app.engine.learning.models import as_published
 from stream_app.engine.outputs import SellerModel
 from stream_app.engine.views import BookView, LastClose, SellerAccount
 from stream_app.kafka.topics import partition_of

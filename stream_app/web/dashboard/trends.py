@@ -7,7 +7,7 @@ from operator import attrgetter
 import msgspec
 from msgspec import Struct
 
-from stream_app.engine.exchange import Exchange
+from stream_app.engine.metrics.exchange import Exchange
 from stream_app.engine.outputs import Window
 from stream_app.market.outcomes.measured import Measured
 from stream_app.market.performance import Actual, Lift

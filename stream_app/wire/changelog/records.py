@@ -1,4 +1,4 @@
-"""A book's pieces as changelog records, and back.
+"""A book's chunks as changelog records, and back.
 
 A key is a letter, a chunk number and a seller. A value is the format version and varints. A ring's chunks are keyed by
 their place in it, so a commit rewrites only those it touched, and compaction keeps a changelog as small as the state.
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_app.engine.state.book import PartitionState, require_stored
-from stream_app.engine.state.pieces import ACCOUNTS, PARTITION, Piece
+from stream_app.engine.state.chunks import ACCOUNTS, PARTITION, ChunkBatch
 from stream_app.support.compiled import Ints, kernel
 from stream_app.support.packed import Packed, pack, put
 from stream_app.support.varints import packed_varints, unpacked_varints
@@ -36,18 +36,18 @@ class Checkpoint(NamedTuple):
     settlements_id: int = 0
     waiting_end: int = -1  # of the input that `repartition` has to place anew, once it has begun to
 
-    def piece(self) -> Piece:
-        return Piece("checkpoint", pack([b""]), np.array([0]), np.array([len(self)]), np.array(self))
+    def chunk_batch(self) -> ChunkBatch:
+        return ChunkBatch("checkpoint", pack([b""]), np.array([0]), np.array([len(self)]), np.array(self))
 
 
-def changelog_records(piece: Piece) -> tuple[Packed, Packed]:
+def changelog_records(chunk_batch: ChunkBatch) -> tuple[Packed, Packed]:
     """Keys and values. A chunk that was removed gets an empty value."""
-    return _keys(ord(_FORMS[piece.part].letter), piece.chunks, piece.sellers), packed_varints(
-        piece.sizes, piece.words, STATE_FORMAT
+    return _keys(ord(_FORMS[chunk_batch.part].letter), chunk_batch.chunks, chunk_batch.sellers), packed_varints(
+        chunk_batch.sizes, chunk_batch.words, STATE_FORMAT
     )
 
 
-def stored_pieces(latest: Mapping[bytes, bytes]) -> tuple[list[Piece], Checkpoint | None]:
+def stored_chunk_batches(latest: Mapping[bytes, bytes]) -> tuple[list[ChunkBatch], Checkpoint | None]:
     """From the latest value of each key. A record keeps its old format until it is rewritten, so formats can mix."""
     if not latest:
         return [], None
@@ -56,14 +56,16 @@ def stored_pieces(latest: Mapping[bytes, bytes]) -> tuple[list[Piece], Checkpoin
         groups[key[:1], value[0]].append(key)
     for _, version in groups:
         require_known_format(version)
-    pieces = {}
+    chunk_batches = {}
     for part, form in _FORMS.items():
         if own := {version: groups[form.letter, version] for version in FORMATS if (form.letter, version) in groups}:
-            pieces[part] = _piece(part, own, latest)
-    require_stored("checkpoint" in pieces, "its checkpoint")
-    checkpoint = Checkpoint(*pieces.pop("checkpoint").words.tolist())
-    require_stored(checkpoint.seller_count == (len(pieces[ACCOUNTS].chunks) if ACCOUNTS in pieces else 0), ACCOUNTS)
-    return list(pieces.values()), checkpoint
+            chunk_batches[part] = _chunk_batch(part, own, latest)
+    require_stored("checkpoint" in chunk_batches, "its checkpoint")
+    checkpoint = Checkpoint(*chunk_batches.pop("checkpoint").words.tolist())
+    require_stored(
+        checkpoint.seller_count == (len(chunk_batches[ACCOUNTS].chunks) if ACCOUNTS in chunk_batches else 0), ACCOUNTS
+    )
+    return list(chunk_batches.values()), checkpoint
 
 
 def sellers_in(keys: Iterable[bytes]) -> Iterator[str]:
@@ -76,17 +78,17 @@ def stored_checkpoint(latest: Mapping[bytes, bytes]) -> Checkpoint | None:
     if not (value := latest.get(CHECKPOINT_KEY)):
         return None
     require_known_format(value[0])
-    return Checkpoint(*_piece("checkpoint", {value[0]: [CHECKPOINT_KEY]}, latest).words.tolist())
+    return Checkpoint(*_chunk_batch("checkpoint", {value[0]: [CHECKPOINT_KEY]}, latest).words.tolist())
 
 
 def stored_partition_state(latest: Mapping[bytes, bytes]) -> PartitionState:
     if not (value := latest.get(PARTITION_KEY)):
         return PartitionState()
     require_known_format(value[0])
-    return PartitionState(*_piece(PARTITION, {value[0]: [PARTITION_KEY]}, latest).words.tolist())
+    return PartitionState(*_chunk_batch(PARTITION, {value[0]: [PARTITION_KEY]}, latest).words.tolist())
 
 
-def _piece(part: str, keys_by_version: Mapping[int, list[bytes]], latest: Mapping[bytes, bytes]) -> Piece:
+def _chunk_batch(part: str, keys_by_version: Mapping[int, list[bytes]], latest: Mapping[bytes, bytes]) -> ChunkBatch:
     all_words, all_sizes = [], []
     for version, keys in keys_by_version.items():
         require_stored(part in FORMATS[version], part)
@@ -102,7 +104,7 @@ def _piece(part: str, keys_by_version: Mapping[int, list[bytes]], latest: Mappin
     data, starts, ends = pack(list(chain.from_iterable(keys_by_version.values())))
     chunks = data[starts[:, np.newaxis] + np.arange(1, _KEY_HEAD_BYTES)].view(">u4")[:, 0].astype(np.int64)
     sellers = Packed(data, starts + _KEY_HEAD_BYTES, ends)
-    return Piece(part, sellers, chunks, np.concatenate(all_sizes), np.concatenate(all_words))
+    return ChunkBatch(part, sellers, chunks, np.concatenate(all_sizes), np.concatenate(all_words))
 
 
 @kernel

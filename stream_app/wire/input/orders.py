@@ -1,4 +1,4 @@
-"""Reads orders. A new kind needs a decoder here, and a handler in `engine/orders.py`."""
+"""Reads orders. A new kind needs a decoder here, and a handler in `engine/orders/handlers.py`."""
 
 import re
 from collections.abc import Callable, Collection

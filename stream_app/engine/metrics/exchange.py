@@ -6,13 +6,13 @@ from contextlib import contextmanager
 import numpy as np
 from msgspec.structs import asdict
 
+from stream_app.engine.metrics.windows import add_seller
 from stream_app.engine.outputs import Pane, Tallies, Window
 from stream_app.engine.rules import Rules
 from stream_app.engine.state.accounts import NO_TERMS
 from stream_app.engine.state.book import Book
 from stream_app.engine.state.stores import MEASURED, Arrays, rows_at, store_index
 from stream_app.engine.state.terms import denomination_of
-from stream_app.engine.windows import add_seller
 from stream_app.market.performance import Totals, totals_of
 from stream_app.market.sums import exact
 from stream_app.market.tally import SHADOW_MONEY, TALLY_SIZE

@@ -6,8 +6,6 @@ auction which is later than its win's deadline is always in time, however the tw
 
 import numpy as np
 
-from stream_app.engine.booking import Settings, State, book_settlement, keep_sample
-from stream_app.engine.guards import terms_at
 from stream_app.engine.outputs import (
     AT_BOUNDARY,
     BILLS_ON_WINS,
@@ -21,6 +19,8 @@ from stream_app.engine.outputs import (
     WAITING,
     WRONG_CURRENCY,
 )
+from stream_app.engine.settling.booking import Settings, State, book_settlement, keep_sample
+from stream_app.engine.settling.guards import terms_at
 from stream_app.engine.state.accounts import NO_TERMS
 from stream_app.engine.state.history import add_sample
 from stream_app.engine.state.ids import WAS_SHOWN, WAS_UNSHOWN, memorize, recalls

@@ -15,7 +15,7 @@ REMOVED = -1  # in place of a size
 CHUNK_NUMBERS = 2**31  # a queue's chunks are numbered round and round
 
 
-class Piece(NamedTuple):
+class ChunkBatch(NamedTuple):
     """Chunks of the accounts or of one store. Each has a seller, a number and a size; their words lie end to end."""
 
     part: str
@@ -24,9 +24,9 @@ class Piece(NamedTuple):
     sizes: Ints
     words: Ints
 
-    def take(self, is_taken: Records) -> "Piece":
+    def take(self, is_taken: Records) -> "ChunkBatch":
         words = self.words[np.repeat(is_taken, np.maximum(self.sizes, 0))]
-        return Piece(self.part, self.sellers.take(is_taken), self.chunks[is_taken], self.sizes[is_taken], words)
+        return ChunkBatch(self.part, self.sellers.take(is_taken), self.chunks[is_taken], self.sizes[is_taken], words)
 
 
 @kernel

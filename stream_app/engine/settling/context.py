@@ -5,13 +5,10 @@ from operator import itemgetter
 
 import numpy as np
 
-from stream_app.engine.booking import Settings, State
-from stream_app.engine.budget import Budget
-from stream_app.engine.exchange import Contributions
-from stream_app.engine.guards import guard_rejection, impression_rejection
-from stream_app.engine.impressions import entry_texts
 from stream_app.engine.inputs import Auctions, Batch
-from stream_app.engine.models import announce_models
+from stream_app.engine.learning.models import announce_models
+from stream_app.engine.metrics.exchange import Contributions
+from stream_app.engine.metrics.windows import has_panes, seller_windows
 from stream_app.engine.outputs import (
     COUNTED,
     DOUBTS,
@@ -22,10 +19,13 @@ from stream_app.engine.outputs import (
     StepResult,
 )
 from stream_app.engine.rejections import Rejection
-from stream_app.engine.settle import Columns
+from stream_app.engine.settling.booking import Settings, State
+from stream_app.engine.settling.budget import Budget
+from stream_app.engine.settling.guards import guard_rejection, impression_rejection
+from stream_app.engine.settling.impressions import entry_texts
+from stream_app.engine.settling.rows import Columns
 from stream_app.engine.state.book import Book
 from stream_app.engine.state.working_set import as_words, distinct, rows_of
-from stream_app.engine.windows import has_panes, seller_windows
 from stream_app.market.performance import INPUT_CAUTIONS
 from stream_app.market.tally import ACTUAL_PAYOUT, FIRST_ACTUAL
 from stream_app.support.compiled import Ints, Records

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_app.logs.synthetic_market import START_MS, Market
+from stream_app.logs.synthetic.market import START_MS, Market
 from stream_app.market.money import MICROS, seller_share
 from stream_app.support.errors import UsageError
 

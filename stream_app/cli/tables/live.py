@@ -8,7 +8,7 @@ from datetime import timedelta
 import msgspec
 from rich.console import Group, RenderableType
 
-from stream_app.cli.lift_table import since_first_view, totals_view
+from stream_app.cli.tables.lift import since_first_view, totals_view
 from stream_app.cluster.deployment import Deployment
 from stream_app.cluster.source_progress import SourceStatus, read_status
 from stream_app.cluster.topics import Topic

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_app.engine.fitting import fit_floors, install_floors, known_segments
+from stream_app.engine.learning.fitting import fit_floors, install_floors, known_segments
 from stream_app.engine.periods import DAY_MS
 from stream_app.engine.state.book import Book
 from stream_app.engine.state.history import advance_volume, count_samples, gather_samples

@@ -8,12 +8,12 @@ from itertools import repeat
 import numpy as np
 
 from stream_app.engine.billing import cross_periods
-from stream_app.engine.context import StepContext
 from stream_app.engine.contracts import next_contract
-from stream_app.engine.guards import guard_rejection
 from stream_app.engine.inputs import Adjustment, Pause, SellerOrder
 from stream_app.engine.outputs import DUPLICATE, NO_CONTRACT, TOO_OLD, Entry
 from stream_app.engine.rules import Contract
+from stream_app.engine.settling.context import StepContext
+from stream_app.engine.settling.guards import guard_rejection
 from stream_app.engine.state.book import Book
 from stream_app.engine.state.ids import is_too_old, memorize, recalls
 from stream_app.engine.state.stores import MARKED_IDS, STORE_COUNT, append_word

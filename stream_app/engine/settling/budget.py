@@ -6,9 +6,9 @@ can close every seller. Work that is split must do no harm when its record is ta
 
 import numpy as np
 
-from stream_app.engine.booking import Settings, State
 from stream_app.engine.inputs import TEXT_COLUMNS, Batch
-from stream_app.engine.settle import Columns
+from stream_app.engine.settling.booking import Settings, State
+from stream_app.engine.settling.rows import Columns
 from stream_app.engine.state.accounts import NEVER
 from stream_app.engine.state.book import Book
 from stream_app.engine.state.queue import IMPRESSION, RESOLVED, WIN, entry_at, queue_bytes

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_app.engine.booking import Settings, State, book_settlement, keep_sample, reserve_of
-from stream_app.engine.guards import repeat_verdict, terms_verdict
-from stream_app.engine.impressions import (
+from stream_app.engine.inputs import FIRST_PRICE, UNIT_IMPLIED_CPM, UNSTATED_CURRENCY, UNSTATED_PRICING, Batch
+from stream_app.engine.outputs import AT_BOUNDARY, DUPLICATE, NO_SIDE, SETTLED, WAITING
+from stream_app.engine.settling.booking import Settings, State, book_settlement, keep_sample, reserve_of
+from stream_app.engine.settling.guards import repeat_verdict, terms_verdict
+from stream_app.engine.settling.impressions import (
     TRAINS_FLOORS,
     TRAINS_OFFERS,
     claim_impression,
@@ -17,8 +19,6 @@ from stream_app.engine.impressions import (
     is_at_boundary,
     take_impression,
 )
-from stream_app.engine.inputs import FIRST_PRICE, UNIT_IMPLIED_CPM, UNSTATED_CURRENCY, UNSTATED_PRICING, Batch
-from stream_app.engine.outputs import AT_BOUNDARY, DUPLICATE, NO_SIDE, SETTLED, WAITING
 from stream_app.engine.state.accounts import NEVER
 from stream_app.engine.state.history import has_stale_row, wins_lot
 from stream_app.engine.state.ids import HAS_SLOTS, memorize, recalls, remember

@@ -19,12 +19,7 @@ from stream_app.engine.billing import (
     periods_to_close,
     shown_terms,
 )
-from stream_app.engine.budget import BYTES_A_CLOSE, BYTES_A_TOMBSTONE, BYTES_AN_ENTRY
-from stream_app.engine.context import StepContext
 from stream_app.engine.contracts import add_order, orders_of, terms_date, unused_period
-from stream_app.engine.corrections import adjust, pay_late_impression, reverse
-from stream_app.engine.expiry import expire_waits
-from stream_app.engine.guards import guard_rejection
 from stream_app.engine.inputs import (
     Adjustment,
     Close,
@@ -40,10 +35,16 @@ from stream_app.engine.inputs import (
     SellerOrder,
     Shrink,
 )
-from stream_app.engine.order_context import OrderContext, id_hash_of
+from stream_app.engine.metrics.windows import start_panes
+from stream_app.engine.orders.context import OrderContext, id_hash_of
+from stream_app.engine.orders.corrections import adjust, pay_late_impression, reverse
 from stream_app.engine.outputs import DUPLICATE, FORMAT, ClockResetEntry, Entry, FinalizeEntry
 from stream_app.engine.periods import DAY_MS, PERIODS, labelled_period, period_at, period_label, period_of_day
 from stream_app.engine.rejections import Reason, Rejection, quoted
+from stream_app.engine.settling.budget import BYTES_A_CLOSE, BYTES_A_TOMBSTONE, BYTES_AN_ENTRY
+from stream_app.engine.settling.context import StepContext
+from stream_app.engine.settling.expiry import expire_waits
+from stream_app.engine.settling.guards import guard_rejection
 from stream_app.engine.state.accounts import NEVER, NO_TERMS
 from stream_app.engine.state.book import Book
 from stream_app.engine.state.directory import UNKNOWN
@@ -51,7 +52,6 @@ from stream_app.engine.state.ids import turn_back
 from stream_app.engine.state.shrinking import drop_some_ids, removed_chunks, shrink
 from stream_app.engine.state.stores import HISTORIES, ID_PAGES, ORDERS, PANES, UNFINALIZED
 from stream_app.engine.state.terms import denomination_of
-from stream_app.engine.windows import start_panes
 from stream_app.support.compiled import Ints, Records
 
 _NO_MONEY: dict[str, Any] = {"format": FORMAT, "price_micros": 0, "payout_micros": 0, "fee_micros": 0}

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 
 from stream_app.engine.billing import shown_terms
-from stream_app.engine.booking import State
 from stream_app.engine.contracts import next_period
-from stream_app.engine.impressions import enqueue, post
 from stream_app.engine.inputs import Adjustment, LateImpression, Reversal, Sale, SellerOrder
-from stream_app.engine.order_context import OrderContext
+from stream_app.engine.orders.context import OrderContext
 from stream_app.engine.outputs import FORMAT, NO_SIDE, SETTLEMENT, AdjustmentEntry, ReversalEntry
 from stream_app.engine.periods import PERIODS, labelled_period, period_label, period_of_day
 from stream_app.engine.rejections import Reason, Rejection, quoted
 from stream_app.engine.rules import Contract
-from stream_app.engine.settle import PAUSED_ARM, arms_of
+from stream_app.engine.settling.booking import State
+from stream_app.engine.settling.impressions import enqueue, post
+from stream_app.engine.settling.rows import PAUSED_ARM, arms_of
 from stream_app.engine.state.accounts import (
     ADJUSTED,
     ADJUSTMENTS,

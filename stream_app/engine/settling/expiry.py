@@ -3,11 +3,11 @@
 import numpy as np
 
 from stream_app.engine.billing import cross_periods
-from stream_app.engine.booking import State
-from stream_app.engine.budget import BYTES_A_CLOSE
-from stream_app.engine.context import StepContext
-from stream_app.engine.impressions import end_waits
 from stream_app.engine.outputs import NEEDS_PERIOD, SETTLED
+from stream_app.engine.settling.booking import State
+from stream_app.engine.settling.budget import BYTES_A_CLOSE
+from stream_app.engine.settling.context import StepContext
+from stream_app.engine.settling.impressions import end_waits
 from stream_app.engine.state.accounts import NEVER
 from stream_app.support.compiled import Ints
 

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_app.logs.buyers import BUYER_KINDS, BuyerKind
+from stream_app.logs.synthetic.buyers import BUYER_KINDS, BuyerKind
 from stream_app.support.errors import UsageError
 
 START_MS = 1_767_571_200_000  # Monday 2026-01-05, UTC

@@ -13,9 +13,9 @@ import polars as pl
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from stream_app.logs.buyers import NO_BID, BuyerKind, bids_of, pricing_of
-from stream_app.logs.rivals import WrapperMarket
-from stream_app.logs.synthetic_market import Block, Market, draw_blocks
+from stream_app.logs.synthetic.buyers import NO_BID, BuyerKind, bids_of, pricing_of
+from stream_app.logs.synthetic.market import Block, Market, draw_blocks
+from stream_app.logs.synthetic.rivals import WrapperMarket
 from stream_app.market.money import ABSENT, MICROS, grossed_up
 
 if TYPE_CHECKING:

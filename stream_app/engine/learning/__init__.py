@@ -1,0 +1,1 @@
+"""Training sellers, and publishing their models."""

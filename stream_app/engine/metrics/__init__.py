@@ -1,0 +1,1 @@
+"""Rolling results: each seller's window, and the exchange's."""

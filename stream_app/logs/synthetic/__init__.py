@@ -1,0 +1,1 @@
+"""Synthetic markets, and the buyers and rivals that answer floors and offers."""
