@@ -15,6 +15,7 @@ from aiokafka.errors import KafkaError
 from stream_app.cli.main import main
 from stream_app.engine import billing
 from stream_app.engine.learning import retraining
+from stream_app.engine.orders import handlers
 from stream_app.kafka import transaction
 from stream_app.operations import repartition, waiting_input
 from stream_app.worker import partition
@@ -110,9 +111,9 @@ if __name__ == "__main__":
     _wrap(partition.Partition, "offer", _offer)
     _wrap(partition, "restore_book", _restore)
     _wrap(retraining.TrainingJob, "fit", _reaching("in-training"))
-    for closer in (orders, billing):
+    for closer in (handlers, billing):
         _wrap(closer, "close_periods", _reaching("in-close"))
-    _wrap(orders, "shrink", _reaching("in-shrink"))
+    _wrap(handlers, "shrink", _reaching("in-shrink"))
     _wrap(intake, "commit", _commit_intake)
     _wrap(repartition, "commit", _commit_move)
     _wrap(waiting_input.WaitingInput, "placed", _placed)

@@ -56,4 +56,5 @@ class _Cache(caching.FunctionCache):
 def _fingerprint(file: Path) -> str:
     source, root = file.read_text(encoding="utf-8"), Path(__file__).parents[2]
     imported = (root.joinpath(*name.split(".")).with_suffix(".py") for name in _IMPORT.findall(source))
-    return hashlib.sha256((source + "".join(map(_fingerprint, imported))).encode()).hexdigest()[:16]
+    name = file.resolve().as_posix().rpartition("/stream_app/")[2]  # a kernel is loaded by its module's name
+    return hashlib.sha256((name + source + "".join(map(_fingerprint, imported))).encode()).hexdigest()[:16]
