@@ -62,7 +62,7 @@ async def test_the_route_the_function_and_the_engine_quote_alike(exchange):
     exchange.configure(RULES)
     # Each auction moves μ, so only the first has a cost for μ to discount.
     requests = [{"id": f"next {n}", "cost": 0.9 * (n == 0), "segment": "video|é" * (n % 2)} for n in range(40)]
-    requests = [{key: value for key, value in each.items() if value} for each in requests]
+    requests = [{key: value for key, value in each.items() if value != ""} for each in requests]
     async with exchange.worker() as worker:
         await exchange.send(market(sellers=1))
         last = (await exchange.settlements())["seller-1"][-1]
