@@ -15,7 +15,7 @@ from scripts.simulation.invariants import check_log, check_memory
 from scripts.simulation.scenario import draw_log
 
 _MEMORY_EVERY = 10  # seeds
-_SHRINKING_SECONDS = 20
+_SHRINKING_SECONDS = 30
 
 
 @dataclass

@@ -33,6 +33,7 @@ BYTES_AN_ENTRY, BYTES_A_TOMBSTONE = 600, 20  # the last without the seller's nam
 _BYTES_A_SETTLEMENT, _BYTES_A_COUNTED_AUCTION, _BYTES_A_WINDOW = 450, 40, 2500
 _BYTES_AN_ACCOUNT, _BYTES_A_LEARNER = 900, 600  # the first with the last chunk of each ring
 _BYTES_A_WORD, _BYTES_A_SAMPLE = 9, 6  # stored; and in the model that is fitted on it, stored and published
+_RECORDS_A_SELLER = 6  # that a commit stores and publishes, each with the name as its key
 _BYTES_A_SEGMENT = 100  # of a model
 
 
@@ -125,6 +126,7 @@ def _rows_bytes(
     added, heads = np.zeros(len(accounts), np.int64), np.empty(len(accounts), np.int64)
     for row, handle in enumerate(handles):
         account, auction, time = accounts[handle], auctions[row], times[row]
+        name = state.runtimes[handle].name_bytes
         if running[row] > 2 * size:
             running[row + 1] = running[row] + size
             continue
@@ -148,6 +150,7 @@ def _rows_bytes(
         if time >= pane_ends[handle]:
             has_window = account.volume + added[handle] > large and (account.is_open or added[handle] > 1)
             cost += _BYTES_A_WINDOW * has_window + BYTES_AN_ENTRY * (added[handle] > 1)
+            cost += _RECORDS_A_SELLER * name * (added[handle] > 1)
             pane_ends[handle] = time - time % step + step
         if time >= trainings[handle] and account.policy != FIXED:
             samples = max(kept_rows(account.history_cursor), kept_rows(account.outcome_cursor)) + added[handle]
@@ -171,7 +174,9 @@ def _waits_bytes(
             break
         if cost >= size:
             return position, cost, False
-        cost += (end + runtime.queue_base - position) * 2 + BYTES_AN_ENTRY * (kind in (WIN, IMPRESSION))
+        cost += (end + runtime.queue_base - position) * 2 + (BYTES_AN_ENTRY + 2 * runtime.name_bytes) * (
+            kind in (WIN, IMPRESSION)
+        )
         position = end + runtime.queue_base
     return position, cost, True
 
@@ -184,7 +189,8 @@ def _sellers_bytes(state: State, handles: Ints, with_models: bool) -> Ints:
 @kernel
 def _seller_bytes(state: State, handle: int, with_model: bool) -> int:
     account, dirty = state.accounts[handle], state.runtimes[handle].dirty_stores
-    size = _BYTES_AN_ACCOUNT + _BYTES_A_LEARNER * (account.has_learner + (account.queue_tail > account.queue_head))
+    size = _BYTES_AN_ACCOUNT + _RECORDS_A_SELLER * state.runtimes[handle].name_bytes
+    size += _BYTES_A_LEARNER * (account.has_learner + (account.queue_tail > account.queue_head))
     for store in range(STORE_COUNT if dirty else 0):
         if dirty >> store & 1 and (store < RING_COUNT or store in (TERMS, ORDERS)):
             size += _BYTES_A_WORD * state.stores[store_index(handle, store)].size

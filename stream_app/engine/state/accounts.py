@@ -120,6 +120,7 @@ RUNTIME = np.dtype(
         ("terms", np.int64),  # an index, or NO_TERMS while nothing of the seller has been accepted
         ("salt", np.int64),
         ("name_hash", np.int64),
+        ("name_bytes", np.int64),
         ("next_terms", np.int64),  # of the period that a record would open, at a time within these two:
         ("next_from", np.int64),
         ("next_until", np.int64),

@@ -230,7 +230,11 @@ class WorkingSet:
         for ring, cap in ring_caps(self.rules).items():
             accounts[STORES[ring].cursor][handles, CAP] = cap
         runtimes["terms"][handles], runtimes["next_until"][handles] = NO_TERMS, NEVER
-        runtimes["name_hash"][handles] = Texts.of(sellers).hashes()
+        names = Texts.of(sellers)
+        runtimes["name_hash"][handles], runtimes["name_bytes"][handles] = (
+            names.hashes(),
+            names.packed.ends - names.packed.starts,
+        )
         runtimes["next_terms"][handles] = self.terms.of_file(sellers, or_none=True)
 
     def _wake(self, numbers: Ints) -> None:
